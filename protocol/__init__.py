@@ -1,0 +1,8 @@
+"""The vocabulary that ingestion and estimation share: surveys, cells, frames, counts. No I/O."""
+
+from protocol.counts import Counts
+from protocol.errors import Failure, InputError
+from protocol.frames import Frame, FrameError
+from protocol.survey import Survey, SurveyError
+
+__all__ = ["Counts", "Failure", "Frame", "FrameError", "InputError", "Survey", "SurveyError"]

@@ -1,0 +1,97 @@
+"""Counts: for each cell, how many reports came and how many of their bits were one."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from protocol.errors import InputError
+
+Integers = NDArray[np.int64]
+
+
+def _whole(values: ArrayLike, name: str) -> Integers:
+    array = np.asarray(values)
+    if array.ndim != 1:
+        raise InputError(f"{name} must be one-dimensional")
+    if array.dtype.kind not in "iub" and not (
+        array.dtype.kind == "f" and np.all((np.abs(array) < 2**53) & (array == np.round(array)))
+    ):
+        raise InputError(f"{name} must hold whole numbers")
+    whole = array.astype(np.int64)
+    if whole.size and whole.min() < 0:
+        raise InputError(f"{name} must not be negative")
+    return whole
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Counts:
+    """Three read-only arrays of one length, in order of cell, with no cell twice and none empty.
+
+    The constructor takes rows in any order and adds up those of one cell. `Counts()` is empty.
+    """
+
+    cells: Integers
+    n: Integers
+    ones: Integers
+
+    def __init__(self, cells: ArrayLike = (), n: ArrayLike = (), ones: ArrayLike = ()) -> None:
+        cells, n, ones = _whole(cells, "cells"), _whole(n, "n"), _whole(ones, "ones")
+        if not len(cells) == len(n) == len(ones):
+            raise InputError("cells, n and ones must have the same length")
+        if np.any(ones > n):
+            raise InputError(f"cell {cells[np.argmax(ones > n)]} has more ones than reports")
+        if not n.all():
+            cells, n, ones = cells[n > 0], n[n > 0], ones[n > 0]
+        if np.any(cells[1:] <= cells[:-1]):
+            order = np.argsort(cells, kind="stable")
+            cells = cells[order]
+            starts = np.flatnonzero(np.diff(cells, prepend=-1))
+            n, ones = np.add.reduceat(n[order], starts), np.add.reduceat(ones[order], starts)
+            cells = cells[starts]
+        for name, array in (("cells", cells), ("n", n), ("ones", ones)):
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+
+    @classmethod
+    def from_codes(cls, codes: ArrayLike) -> Self:
+        """The tally of reports, each given as `cell * 2 + bit`."""
+        codes = _whole(codes, "codes")
+        if len(codes) and codes.max() < 4 * len(codes):
+            pairs = np.bincount(codes, minlength=(int(codes.max()) | 1) + 1).reshape(-1, 2)
+            return cls(np.arange(len(pairs)), pairs[:, 0] + pairs[:, 1], pairs[:, 1])
+        distinct, n = np.unique(codes, return_counts=True)
+        return cls(distinct >> 1, n, n * (distinct & 1))
+
+    @property
+    def total(self) -> int:
+        """The number of reports."""
+        return int(self.n.sum())
+
+    def updated(self, changed: "Counts") -> "Counts":
+        """These counts with the cells of `changed` replaced, or added where they are new."""
+        places = np.searchsorted(self.cells, changed.cells)
+        known = places < len(self)
+        known[known] = self.cells[places[known]] == changed.cells[known]
+
+        def merge(old: Integers, new: Integers) -> Integers:
+            kept = old.copy()
+            kept[places[known]] = new[known]
+            return np.insert(kept, places[~known], new[~known])
+
+        return Counts(*map(merge, self._arrays(), changed._arrays()))
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(*map(np.concatenate, zip(self._arrays(), other._arrays(), strict=True)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Counts) and all(
+            map(np.array_equal, self._arrays(), other._arrays())
+        )
+
+    def _arrays(self) -> tuple[Integers, Integers, Integers]:
+        return self.cells, self.n, self.ones

@@ -1,0 +1,37 @@
+"""What every test shares: seeded property tests, the turbine data, and no skips under CI."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Test workers already fill the cores.
+
+import pytest
+from hypothesis import settings
+
+from tests import turbine
+
+pytest_plugins = ["tests.services.fixtures"]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def turbine_files():
+    try:
+        return turbine.files()
+    except FileNotFoundError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture(scope="session")
+def turbine_columns(turbine_files):
+    return turbine.columns()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome = "failed"
+        report.longrepr = f"with CI=true a skip is a failure. {report.longrepr[-1]}"
+    return report
