@@ -1,0 +1,1 @@
+"""Speed beside the peers: one module for each area, each with `rows(quick)`."""
