@@ -4,9 +4,12 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Test workers already fill the cores.
 
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import settings
 
+from onebit.cli import main
 from tests import turbine
 
 pytest_plugins = ["tests.services.fixtures"]
@@ -35,3 +38,18 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"with CI=true a skip is a failure. {report.longrepr[-1]}"
     return report
+
+
+@pytest.fixture
+def onebit(capsys, monkeypatch, tmp_path):
+    """Runs the command line in this process, in an empty folder: `onebit("fit", "x").status`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=stop.value.code, out=out, err=err)
+
+    return run

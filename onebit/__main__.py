@@ -1,0 +1,5 @@
+"""`python -m onebit` is the `onebit` command."""
+
+from onebit.cli import main
+
+main()

@@ -1,0 +1,130 @@
+"""The device's randomiser for whole arrays of readings, with a seed. For replay, never a device.
+
+It follows `edge_client.randomiser` step for step, and a test holds the two together.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from protocol import InputError, Survey
+from protocol.cells import MomentLayout, ThresholdLayout
+from protocol.variables import Feature
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+X = Mapping[str, NDArray[Any]]
+
+
+def randomise(
+    survey: Survey, y: ArrayLike, x: Mapping[str, ArrayLike], rng: np.random.Generator
+) -> Integers:
+    """One code, `cell * 2 + bit`, for each reading. `x` has an array for each feature."""
+    response = np.asarray(y, dtype=np.float64)
+    features = {}
+    for feature in survey.features:
+        if feature.name not in x:
+            raise InputError(f"x has no feature {feature.name!r}")
+        features[feature.name] = np.asarray(x[feature.name])
+        if features[feature.name].shape != response.shape:
+            raise InputError(f"the feature {feature.name!r} and y differ in length")
+    cells, chance = _MECHANISMS[survey.mechanism](survey, response, features, rng)
+    return cells * 2 + _bit_flip(survey, chance, rng)
+
+
+def _bit_flip(survey: Survey, chance: Floats, rng: np.random.Generator) -> NDArray[np.bool_]:
+    """Round to a bit that is one with this chance, and flip it: both stages in one draw."""
+    p = survey.flip_probability
+    return rng.random(len(chance)) < p + (1 - 2 * p) * chance
+
+
+def _share(values: ArrayLike, low: float, high: float) -> Floats:
+    """Where each clipped value lies between the bounds, from 0 to 1. NaN is the midpoint."""
+    shares = (np.clip(np.asarray(values, dtype=np.float64), low, high) - low) / (high - low)
+    return np.where(np.isnan(shares), 0.5, shares)
+
+
+def _level_positions(levels: tuple[str, ...], values: NDArray[Any]) -> Integers:
+    """Each value's place among the levels, or -1."""
+    places = {level: place for place, level in enumerate(levels)}
+    return np.array([places.get(str(value), -1) for value in values.tolist()], dtype=np.int64)
+
+
+def _grid_positions(feature: Feature, values: NDArray[Any]) -> Integers:
+    if feature.levels is not None:
+        positions = _level_positions(feature.levels, values)
+        if np.any(positions < 0):
+            raise InputError(f"{feature.name!r} has no level {str(values[positions < 0][0])!r}")
+        return positions
+    low, high = feature.bounds
+    clipped = np.clip(values.astype(np.float64), low, high)
+    if np.isnan(clipped).any():
+        raise InputError(f"the public feature {feature.name!r} has a missing value")
+    assert feature.step is not None
+    nearest = ((clipped - low) / feature.step + (0.5 + 1e-9)).astype(np.int64)
+    return np.minimum(nearest, feature.size - 1)
+
+
+def _grid_cells(survey: Survey, x: X, size: int) -> Integers:
+    cells = np.zeros(size, dtype=np.int64)
+    for feature in survey.features:
+        cells = cells * feature.size + _grid_positions(feature, x[feature.name])
+    return cells
+
+
+def _private_shares(survey: Survey, x: X) -> list[Floats]:
+    """Each column from 0 to 1. An unknown level is equally each of the levels."""
+    shares = []
+    for feature in survey.features:
+        if feature.levels is None:
+            shares.append(_share(x[feature.name], *feature.bounds))
+            continue
+        positions, size = _level_positions(feature.levels, x[feature.name]), len(feature.levels)
+        shares += [np.where(positions < 0, 1 / size, positions == j) for j in range(1, size)]
+    return shares
+
+
+def _response_share(survey: Survey, y: Floats) -> Floats:
+    return _share(y, survey.response.low, survey.response.high)
+
+
+def _public_x(survey: Survey, y: Floats, x: X, rng: np.random.Generator) -> tuple[Integers, Floats]:
+    return _grid_cells(survey, x, len(y)), _response_share(survey, y)
+
+
+def _threshold(
+    survey: Survey, y: Floats, x: X, rng: np.random.Generator
+) -> tuple[Integers, Floats]:
+    assert isinstance(survey.layout, ThresholdLayout)
+    thresholds = survey.layout.thresholds
+    drawn = rng.integers(len(thresholds), size=len(y))
+    y = np.where(np.isnan(y), (survey.response.low + survey.response.high) / 2, y)
+    cells = _grid_cells(survey, x, len(y)) * len(thresholds) + drawn
+    return cells, (y > thresholds[drawn]).astype(np.float64)
+
+
+def _private_x(
+    survey: Survey, y: Floats, x: X, rng: np.random.Generator
+) -> tuple[Integers, Floats]:
+    cells = np.zeros(len(y), dtype=np.int64)
+    for share in _private_shares(survey, x):
+        cells = cells * 2 + _bit_flip(survey, share, rng)
+    return cells, _response_share(survey, y)
+
+
+def _moments(survey: Survey, y: Floats, x: X, rng: np.random.Generator) -> tuple[Integers, Floats]:
+    assert isinstance(survey.layout, MomentLayout)
+    shares = np.array([np.ones(len(y)), *_private_shares(survey, x), _response_share(survey, y)])
+    cells = rng.integers(survey.layout.count, size=len(y))
+    first, second = np.array(survey.layout.pairs)[cells].T
+    readings = np.arange(len(y))
+    product = (2 * shares[first, readings] - 1) * (2 * shares[second, readings] - 1)
+    return cells, np.where(first == second, product, (product + 1) / 2)
+
+
+# Each gives the cells, and the chance of a one before the flip.
+_MECHANISMS: dict[
+    str, Callable[[Survey, Floats, X, np.random.Generator], tuple[Integers, Floats]]
+] = {"threshold": _threshold, "public-x": _public_x, "moments": _moments, "private-x": _private_x}

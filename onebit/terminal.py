@@ -1,0 +1,85 @@
+"""What people read in a terminal. Results go to standard output, all else to standard error."""
+
+import io
+import json
+import sys
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+
+def prepare() -> None:
+    """Let a terminal that cannot show a character (ε, or a user's name) show its escape."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def printable(text: str) -> str:
+    """The text with any character that would steer a terminal spelled out."""
+    return "".join(
+        ascii(character)[1:-1]
+        if character != "\n" and unicodedata.category(character) == "Cc"
+        else character
+        for character in text
+    )
+
+
+def note(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    note(f"warning: {message}")
+
+
+def error(message: str) -> None:
+    note(f"error: {message}")
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def print_json(value: Any) -> None:
+    """One line of strict JSON."""
+    print(json.dumps(value, allow_nan=False), flush=True)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, text: int = 1) -> None:
+    """Aligned columns: the first `text` of them to the left, the numbers after to the right."""
+    lines = [[printable(cell) for cell in line] for line in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = (
+            cell.ljust(width) if place < text else cell.rjust(width)
+            for place, (cell, width) in enumerate(zip(line, widths, strict=True))
+        )
+        print("  ".join(cells).rstrip())
+
+
+@contextmanager
+def progress(label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes each step's size. A terminal gets a bar; a log gets a line for
+    each doubling past a million."""
+    if not sys.stderr.isatty():
+        done, mark = 0, 1_000_000
+
+        def log(step: int) -> None:
+            nonlocal done, mark
+            done += step
+            if done >= mark and done != total:
+                note(f"{label}: {done:,}" + (f" of {total:,}" if total else ""))
+                mark = 2 * done
+
+        yield log
+        return
+
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn(label), BarColumn(), TextColumn("{task.completed:,}"), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda step: bar.advance(task, step)
