@@ -1,0 +1,125 @@
+"""A data file as something that can be read more than once, compressed or not."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+from protocol import InputError
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": "is an old (.xls) or password-protected workbook: save it as .xlsx or CSV",
+    b"PAR1": "is a Parquet file: export it as CSV",
+    b"%PDF": "is a PDF file, not a table",
+    b"SQLite format": "is a SQLite database, not a data file",
+}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says about their files. Whatever is None is worked out from each file."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file under the name that the user gave it."""
+
+    name: str
+    path: str
+    dialect: Dialect
+
+    @contextmanager
+    def binary(self) -> Iterator[IO[bytes]]:
+        """The contents, decompressed."""
+        try:
+            with ExitStack() as stack:
+                stream: IO[bytes] = stack.enter_context(open(self.path, "rb"))
+                start = stream.read(8)
+                stream.seek(0)
+                for magic, module in _COMPRESSED.items():
+                    if start.startswith(magic):
+                        stream = stack.enter_context(module.open(stream))
+                yield stream
+        except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+            raise InputError(f"{self.name} is damaged or cut short: {error}") from None
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
+
+    def start(self) -> bytes:
+        with self.binary() as stream:
+            return stream.read(4096)
+
+    @contextmanager
+    def text(self) -> Iterator[IO[str]]:
+        """The contents as lines. Unless an encoding is marked or given, bytes that are not UTF-8
+        pass through as surrogates, for `text.match` to read against the survey's own names."""
+        encoding = self._encoding()
+        errors = "strict" if encoding else "surrogateescape"
+        try:
+            with self.binary() as stream:
+                yield io.TextIOWrapper(stream, encoding or "utf-8", errors)
+        except UnicodeError as error:
+            raise InputError(f"{self.name} is not valid {encoding}: {error}") from None
+
+    def _encoding(self) -> str | None:
+        start = self.start()
+        for magic, cause in _UNREADABLE.items():
+            if start.startswith(magic):
+                raise InputError(f"{self.name} {cause}")
+        for mark, encoding in _MARKS.items():
+            if start.startswith(mark):
+                return encoding
+        if self.dialect.encoding:
+            return self.dialect.encoding
+        even, odd = start[0::2].count(0), start[1::2].count(0)
+        if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 16:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        return None
+
+
+@contextmanager
+def open_sources(names: Sequence[str], dialect: Dialect) -> Iterator[list[Source]]:
+    """A source for each name. Standard input (`-`) and pipes are copied to a private temporary
+    folder for as long as this lasts, because finding a file's form takes more than one pass."""
+    with tempfile.TemporaryDirectory(prefix="onebit-") as folder:
+        sources: dict[str, Source] = {}
+        for name in names:
+            path = identity = name if name == "-" else os.path.realpath(name)
+            if identity in sources:
+                raise InputError(f"{name} is given twice, so its rows would count twice")
+            if name == "-" or (os.path.exists(name) and not os.path.isfile(name)):
+                path = os.path.join(folder, str(len(sources)))
+                _copy(name, path)
+            sources[identity] = Source("standard input" if name == "-" else name, path, dialect)
+        yield list(sources.values())
+
+
+def _copy(name: str, path: str) -> None:
+    if os.path.isdir(name):
+        raise InputError(f"{name} is a folder: name the files in it")
+    with ExitStack() as stack:
+        stream = sys.stdin.buffer if name == "-" else stack.enter_context(open(name, "rb"))
+        shutil.copyfileobj(stream, stack.enter_context(open(path, "wb")))

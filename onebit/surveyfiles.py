@@ -1,0 +1,70 @@
+"""Survey files on disk: reading one, and writing one for a person to edit."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from protocol import InputError, Survey, SurveyError
+
+_MAX_BYTES = 1 << 20
+_MECHANISMS = """\
+# threshold  x is public; gives means and any quantile
+# public-x   x is public; gives means, and needs the fewest reports for them
+# moments    x is private too; gives least-squares slopes, and needs many reports
+# private-x  x is private too; its slopes hold only under an assumed law of x"""
+
+
+def read_survey(path: str) -> Survey:
+    """The survey in a file, or on standard input for `-`."""
+    try:
+        with sys.stdin.buffer if path == "-" else Path(path).open("rb") as stream:
+            source = stream.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the survey file {path}: {error.strerror}") from None
+    if len(source) > _MAX_BYTES:
+        raise InputError(f"{path} is too large to be a survey file")
+    try:
+        return Survey.from_toml(source)
+    except SurveyError as error:
+        raise SurveyError(f"{path}: {error}") from None
+
+
+def survey_text(survey: Survey) -> str:
+    """The survey's file, with comments on what to choose."""
+    table = survey.to_dict()
+
+    def lines(part: dict[str, Any], *keys: str) -> list[str]:
+        # For strings, numbers and lists of them, JSON is TOML.
+        return [f"{key} = {json.dumps(part[key], ensure_ascii=False)}" for key in keys or part]
+
+    text = [
+        "# Everything in this file is published to devices.",
+        *lines(table, "name"),
+        "",
+        _MECHANISMS,
+        *lines(table, "mechanism"),
+        "",
+        "# Privacy loss of one report. Smaller is more private, and needs more reports.",
+        *lines(table, "epsilon"),
+        "",
+        "# A device answers once each period. With no period, it answers once.",
+        *(lines(table, "period") if survey.period else ['# period = "1d"']),
+        "# How finely counts are kept in time.",
+        *lines(table, "window"),
+        "",
+        "# The private value. Readings are clipped to these bounds.",
+        "[response]",
+        *lines(table["response"]),
+    ]
+    if survey.features:
+        text += [
+            "",
+            "# Features are sent in the clear, rounded to their step."
+            if survey.layout.public
+            else "# Features are clipped to their bounds and randomised.",
+            "# Of a list of levels, the first is the baseline.",
+        ]
+    for feature in table["features"]:
+        text += ["[[features]]", *lines(feature), ""]
+    return "\n".join(text).rstrip() + "\n"
