@@ -15,6 +15,7 @@ class Reason(Enum):
     CLOSED = "closed"
     TOO_LARGE = "too_large"
     CELL_OUT_OF_RANGE = "cell_out_of_range"
+    NO_ASSIGNMENT = "no_assignment"
     RATE_LIMITED = "rate_limited"
     OVERLOADED = "overloaded"
     UNAVAILABLE = "unavailable"

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from ingest import refusals, tables
-from ingest.database import open_database
+from ingest.database import Database, open_database
 from ingest.schema import change, prepare
 from ingest.tables import Registered
 from protocol import Counts, InputError, Survey
@@ -220,6 +220,11 @@ class Store:
         if entry.survey != survey:
             raise InputError(f"{self} holds a different survey under the name {survey.name!r}")
         return entry.key
+
+
+def database_of(store: Store) -> Database:
+    """The connection behind a store, for the rest of this package."""
+    return store._database
 
 
 def _whole_seconds(moment: float | None, default: int) -> int:

@@ -1,0 +1,40 @@
+"""Prometheus metrics. No label comes from a client, so none can name a device or grow unbounded."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from ingest.refusals import Reason
+
+REGISTRY = CollectorRegistry()
+ProcessCollector(registry=REGISTRY)
+
+
+def _counter(name: str, meaning: str, *labels: str) -> Counter:
+    return Counter(f"onebit_{name}", meaning, labels, registry=REGISTRY)
+
+
+def _gauge(name: str, meaning: str, *labels: str) -> Gauge:
+    return Gauge(f"onebit_{name}", meaning, labels, registry=REGISTRY)
+
+
+ACCEPTED = _counter("accepted", "Requests and MQTT messages acknowledged as durable.", "route")
+REFUSED = _counter("refused", "Requests and connections refused.", "reason")
+FRAMES_COUNTED = _counter("frames_counted", "Frames added to the counts.")
+FRAMES_REPEATED = _counter("frames_repeated", "Frames passed over because their id was known.")
+REPORTS_COUNTED = _counter("reports_counted", "Reports added to the counts.")
+SET_ASIDE = _counter("set_aside", "Records set aside.", "reason")
+SET_ASIDE_DROPPED = _counter("set_aside_dropped", "Records set aside, then dropped for room.")
+OFFSETS_LOST = _counter("offsets_lost", "Kafka offsets that were gone before they were read.")
+RESETS = _counter("topic_resets", "Times that the topic was found re-created or cut short.")
+FENCED = _counter("fenced", "Batches dropped because another ingester had taken their partition.")
+LAG = _gauge("lag", "Kafka offsets not yet counted, in this ingester's partitions.", "partition")
+IDS = _gauge("frame_ids", "Frame ids held in memory for the check for repeats.")
+COMMIT_SECONDS = Histogram(
+    "onebit_commit_seconds",
+    "Time to make one batch durable.",
+    ["target"],
+    registry=REGISTRY,
+    buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10),
+)
+
+for _reason in Reason:
+    REFUSED.labels(_reason.value)

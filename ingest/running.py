@@ -1,0 +1,68 @@
+"""Running a service: its event loop, its background tasks, and its end on a signal."""
+
+import asyncio
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any
+
+SHUTDOWN_SECONDS = 25
+
+log = logging.getLogger(__name__)
+
+
+def run(main: Coroutine[Any, Any, None]) -> None:
+    """Run a coroutine on the fastest event loop that the platform has."""
+    if sys.platform == "win32":
+        asyncio.run(main, debug=False)
+    else:
+        import uvloop
+
+        uvloop.run(main, debug=False)  # Debug mode would log clients' addresses.
+
+
+def run_until_signalled(
+    service: AbstractAsyncContextManager[Any], started: Callable[[Any], None]
+) -> None:
+    """Enter a service, and leave it on SIGTERM or SIGINT."""
+
+    async def main() -> None:
+        stop = asyncio.Event()
+        loop = asyncio.get_running_loop()
+        async with service as value:
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+            started(value)
+            try:
+                await stop.wait()
+            finally:
+                log.info("stopping")
+                deadline = threading.Timer(SHUTDOWN_SECONDS, _give_up)
+                deadline.daemon = True
+                deadline.start()
+
+    # Nothing is acknowledged before the service has started, so until then a signal just ends it.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    run(main())
+
+
+def _give_up() -> None:
+    log.error("could not stop in %d s; nothing that was acknowledged is lost", SHUTDOWN_SECONDS)
+    os._exit(1)
+
+
+@asynccontextmanager
+async def in_background(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """Run jobs beside the block. If one fails, the block is cancelled and the error is raised."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job) for job in jobs]
+            yield
+            for task in tasks:
+                task.cancel()
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from errors.exceptions[0].__cause__
