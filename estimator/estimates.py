@@ -1,0 +1,141 @@
+"""What every way of fitting starts from and ends with, and the checks that they share."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator.arrays import Array, gram
+from estimator.bits import Bits
+from estimator.errors import FitError, roughly
+from estimator.families import Response
+from estimator.objectives import Objective, sandwich
+from estimator.predictors import Predictor
+from estimator.solver import Box, Solution, minimise, positive_definite
+
+REPORTS_PER_TERM = 15
+WARM_STEPS = 6
+WARM_REACH = 6.0
+"""How many standard errors a warm start may be from the answer, and still be believed."""
+
+
+class Start(NamedTuple):
+    """An earlier fit's parameters, and those of its pilot fit if it had one."""
+
+    params: Array
+    pilot: Array
+
+
+@dataclass
+class Estimate:
+    """A minimum and its covariance, in the solver's parameters, with what led to it."""
+
+    objective: Objective
+    box: Box
+    unit: float
+    response: Response
+    params: Array
+    covariance: Array
+    warnings: list[str] = field(default_factory=list)
+    bandwidth: float | None = None
+    pilot: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.box.predictor
+
+    def typical_error(self) -> float:
+        """The root mean square, over the design, of θ's standard error."""
+        size = len(self.predictor.names)
+        metric = self.predictor.metric(self.params[:size])
+        return float(np.sqrt(np.sum(metric * self.covariance[:size, :size])))
+
+
+def check_enough(bits: Bits, terms: int) -> None:
+    """Refuse counts from which no standard error could be believed."""
+    if bits.total < (least := REPORTS_PER_TERM * (terms + 1)):
+        raise FitError(
+            f"too few reports: {bits.total:,.0f} cannot support {terms} term{'s' * (terms > 1)}. "
+            f"The least is {least:,}, and a useful fit usually takes thousands"
+        )
+    if not 0 < bits.ones.sum() < bits.total:
+        raise FitError(
+            "every report has the same bit, so the counts cannot show any error. Check that the "
+            "response's bounds hold its values"
+        )
+
+
+def least_squares(bits: Bits, rows: Array, offset: float, scale: float) -> Array:
+    """The linear parameters whose θ best fits offset + scale · (debiased bit)."""
+    bits = bits.pooled
+    if bits.prior is not None:
+        rows = bits.prior.average_rows(rows)
+    target = rows @ (offset * bits.n + scale * bits.debiased)
+    return np.asarray(np.linalg.lstsq(gram(rows, bits.n), target)[0], dtype=float)
+
+
+def mean_deviation(bits: Bits, theta: Array) -> float:
+    """From thresholds, the mean distance of clip(y) from θ, or its standard error if larger."""
+    cells = bits.thresholds
+    assert cells is not None
+    above = bits.debiased
+    astray = np.where(cells.values > theta[cells.point], above, bits.n - above).sum() / bits.total
+    noise = 1 / (2 * bits.contrast * np.sqrt(bits.total))
+    return float(max(bits.width * max(astray, noise), cells.spacing))
+
+
+def resume(objective: Objective, start: Array, box: Box, unit: float) -> Solution | None:
+    """The minimum beside an earlier one, or None if there is none clearly beside it."""
+    solution = minimise(objective, start, box, unit, WARM_STEPS)
+    moved, hessian = solution.params - start, solution.local.hessian
+    near = solution.converged and positive_definite(hessian)
+    return solution if near and moved @ hessian @ moved < WARM_REACH**2 * len(start) else None
+
+
+def covariance_at(solution: Solution, box: Box) -> Array:
+    """The sandwich. On a bound the Hessian need not be definite, so its expectation may serve."""
+    bread, meat = solution.local.hessian, solution.local.meat()
+    if not positive_definite(bread) and np.isfinite(box.touched(solution.params)).any():
+        bread = solution.local.information()
+    if not (positive_definite(bread) and positive_definite(meat)):
+        raise FitError(
+            "too few reports: the counts do not settle every coefficient and its error. "
+            "Collect more, or fit fewer terms"
+        )
+    return sandwich(bread, meat)
+
+
+def general_warnings(estimate: Estimate) -> list[str]:
+    """What any fit should say about its bounds, its precision and the spread of its reports."""
+    warnings, predictor, bits = [], estimate.predictor, estimate.objective.bits
+    for term, bound in zip(predictor.names, estimate.box.touched(estimate.params), strict=True):
+        if np.isfinite(bound):
+            warnings.append(
+                f"the estimate of {term!r} touches its bound {bound:g}. Standard errors and "
+                "intervals hold only inside the bounds: widen them"
+            )
+    if (error := estimate.typical_error() / estimate.response.unit) > 0.125:
+        warnings.append(
+            "too few reports to say much: a typical fitted value's 95% interval spans "
+            f"{'all' if error > 0.25 else 'over half'} of the response's range. About "
+            f"{roughly(bits.total * (error / 0.025) ** 2)} would bring that to a tenth"
+        )
+    return warnings
+
+
+def leverage_warnings(estimate: Estimate) -> list[str]:
+    """Say so if part of a fit to public x rests on a handful of reports."""
+    predictor = estimate.predictor
+    params = estimate.params[: len(predictor.names)]
+    rows, inverse = predictor.at(params)[1], np.linalg.inv(predictor.metric(params))
+    influence = inverse @ rows
+    leverage = np.einsum("ij,ij->j", influence, rows)
+    worst = int(np.argmax(leverage))
+    if (reports := estimate.objective.bits.total / leverage[worst]) >= 2 * REPORTS_PER_TERM:
+        return []
+    spreads = np.sqrt(np.diag(predictor.to_user @ inverse @ predictor.to_user.T))
+    term = predictor.names[np.argmax(np.abs(predictor.to_user @ influence[:, worst]) / spreads)]
+    return [
+        f"too few reports in part of the design: {term!r} rests on about {max(reports, 1):.0f}, "
+        "so its interval may be too narrow"
+    ]

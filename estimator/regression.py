@@ -1,0 +1,155 @@
+"""Least squares and the likelihood models, for every mechanism but `moments`."""
+
+import math
+
+import numpy as np
+
+from estimator.arrays import Array
+from estimator.bits import Bits
+from estimator.errors import FitError
+from estimator.estimates import (
+    Estimate,
+    Start,
+    covariance_at,
+    least_squares,
+    mean_deviation,
+    resume,
+)
+from estimator.families import Custom, Mean, Response
+from estimator.links import Above, Direct, Link, Mixed, ScaledAbove
+from estimator.models import Model
+from estimator.objectives import Likelihood, Objective, Squares
+from estimator.predictors import Linear, Nonlinear, Predictor, whitening
+from estimator.solver import Box, Solution, minimise, positive_definite
+
+PRECISE = 0.01
+"""Below this standard error of θ, in units, a likelihood is taken to be quadratic untested."""
+
+
+def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimate:
+    """Fit `mean` or a likelihood model."""
+    response = model.response(bits.low, bits.high)
+    objective = _objective(bits, box.predictor, model, response)
+    if start is not None and (solution := resume(objective, start.params, box, response.unit)):
+        if _worst_error(solution, box.predictor, response.unit) < 3 * PRECISE:
+            return _finish(objective, box, model, response.unit, solution)
+    cold = _cold_start(bits, box, model, response)
+    solution = minimise(objective, cold, box, response.unit)
+    return _finish(objective, box, model, response.unit, solution)
+
+
+def mean_params(bits: Bits, predictor: Predictor) -> Array:
+    """The least-squares fit of the clipped mean, with no bounds and no checks."""
+    if isinstance(predictor, Linear):
+        return least_squares(bits, predictor.rows, bits.low, bits.width)
+    assert isinstance(predictor, Nonlinear)
+    objective = Squares(bits.pooled, Direct(predictor, Mean(bits.low, bits.high)))
+    return minimise(objective, predictor.start, Box.of(predictor, None), bits.width).params
+
+
+def _objective(bits: Bits, predictor: Predictor, model: Model, response: Response) -> Objective:
+    link: Link
+    if bits.prior is not None:
+        link = Mixed(predictor, response, bits.prior)
+    elif bits.thresholds is not None and model.law is not None:
+        link = ScaledAbove(predictor, model.law, model.sigma, bits.thresholds)
+    elif bits.thresholds is not None and isinstance(response, Custom) and response.has_survival:
+        link = Above(predictor, response, bits.thresholds)
+    else:
+        bits, link = bits.pooled, Direct(predictor, response)
+    return Squares(bits, link) if model.kind == "mean" else Likelihood(bits, link)
+
+
+def _cold_start(bits: Bits, box: Box, model: Model, response: Response) -> Array:
+    """Least squares on the debiased bits, carried to the scale of θ."""
+    predictor, log_sigma = box.predictor, []
+    if model.law is not None and model.sigma is None:
+        params = mean_params(bits, predictor)
+        sigma = 1.25 * mean_deviation(bits, predictor.at(params)[0]) / model.law.deviation
+        response, log_sigma = model.response(bits.low, bits.high, sigma), [math.log(sigma)]
+    elif isinstance(predictor, Nonlinear):
+        params = predictor.start
+    if isinstance(predictor, Linear):
+        share = min(max(float(bits.debiased.sum()) / bits.total, 0.02), 0.98)
+        theta, growth = response.linearised(share)
+        params = least_squares(bits, predictor.rows, theta - growth * share, growth)
+    return np.append(params, log_sigma)
+
+
+def _finish(
+    objective: Objective, box: Box, model: Model, unit: float, solution: Solution
+) -> Estimate:
+    """The estimate at a solution, if that is a maximum that the counts really mark out."""
+    predictor, bits = box.predictor, objective.bits
+    size = len(predictor.names)
+    if isinstance(predictor, Nonlinear) and solution.converged:
+        whitening(predictor.names, predictor.metric(solution.params[:size]))
+    error = 0.0 if model.kind == "mean" else _worst_error(solution, predictor, unit)
+    if error > 2:
+        raise FitError(_flat(model, solution.params[size:]))
+    if not solution.converged:
+        advice = "other starting values" if isinstance(predictor, Nonlinear) else "fewer terms"
+        raise FitError(f"the fit did not converge: try {advice}, bounds, or more reports")
+    sigma = math.exp(solution.params[size]) if len(solution.params) > size else None
+    response = model.response(bits.low, bits.high, sigma)
+    found = Estimate(objective, box, unit, response, solution.params, covariance_at(solution, box))
+    if (error > PRECISE or isinstance(predictor, Nonlinear)) and not _quadratic(found, solution):
+        found.warnings.append(
+            "too few reports for reliable intervals: within two standard errors of the estimate "
+            "the objective is far from quadratic. Compare with the bootstrap"
+        )
+    if model.law is not None:
+        found.warnings += _outside_warnings(found)
+    return found
+
+
+def _flat(model: Model, log_sigma: Array) -> str:
+    cause = "the fitted y lies at or beyond the response's bounds for part of the design"
+    if model.kind == "logistic":
+        cause = "the answers are all yes or all no for part of the design, as far as the bits show"
+    elif len(log_sigma):
+        cause += ", or y varies too little for the thresholds to measure sigma"
+    return (
+        "the likelihood is flat, or has its maximum at infinity: either there are too few "
+        f"reports, or {cause}. Collect more, fit fewer terms, or use the model mean"
+    )
+
+
+def _worst_error(solution: Solution, predictor: Predictor, unit: float) -> float:
+    """The model-based standard error of θ, in units, in the direction where it is largest.
+
+    The sandwich cannot serve here: on a plateau both its parts vanish, and their ratio looks fine.
+    """
+    information, size = solution.local.information(), len(predictor.names)
+    if not positive_definite(information):
+        return math.inf
+    metric = np.eye(len(information)) / 25  # An error of 5 in log σ is as bad as one unit in θ.
+    metric[:size, :size] = predictor.metric(solution.params[:size]) / unit**2
+    return math.sqrt(np.linalg.eigvals(np.linalg.solve(information, metric)).real.max())
+
+
+def _quadratic(found: Estimate, solution: Solution) -> bool:
+    """Whether the loss rises about as predicted, both ways along its least certain direction."""
+    values, vectors = np.linalg.eigh(found.covariance)
+    step = 2 * math.sqrt(values[-1]) * vectors[:, -1]
+    predicted = step @ solution.local.hessian @ step / 2
+    with np.errstate(all="ignore"):
+        rises = [
+            found.objective.at(found.params + move).loss
+            - solution.local.loss
+            - solution.local.gradient @ move
+            for move in (step, -step)
+        ]
+    return all(0.5 * predicted < rise < 2 * predicted for rise in rises)
+
+
+def _outside_warnings(found: Estimate) -> list[str]:
+    predictor, bits = found.predictor, found.objective.bits
+    theta = predictor.at(found.params[: len(predictor.names)])[0]
+    outside = float(predictor.weights @ ((theta < bits.low) | (theta > bits.high)))
+    if outside < 0.25:
+        return []
+    return [
+        f"the fitted line lies outside the response's bounds for {outside:.0%} of the design. "
+        "There it rests on the assumed law alone: collect with wider bounds"
+    ]
