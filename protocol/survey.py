@@ -70,12 +70,16 @@ class Survey(Table):
             if isinstance(source, bytes):
                 wide = source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
                 source = source.decode("utf-16" if wide else "utf-8")
-            table = tomllib.loads(re.sub(r"\r\n?", "\n", source.removeprefix("\ufeff")))
         except UnicodeDecodeError as error:
             line = error.object[: error.start].count(b"\n") + 1
             raise SurveyError(f"line {line} is not UTF-8: save the file as UTF-8") from None
+        lines = re.split(r"\r\n?|\n", source.removeprefix("\ufeff"))
+        try:
+            table = tomllib.loads("\n".join(lines))
         except (ValueError, RecursionError) as error:
-            raise SurveyError(f"not valid TOML: {error}") from None
+            place = re.search(r"\(at line (\d+), column \d+\)$", str(error))
+            shown = f": {lines[int(place[1]) - 1]!r:.100}" if place else ""
+            raise SurveyError(f"not valid TOML: {error}{shown}") from None
         return cls.from_dict(table)
 
     @classmethod

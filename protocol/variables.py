@@ -38,7 +38,7 @@ def _plain_text(text: str) -> str:
             character in _DIRECTION_OVERRIDES
         ):
             raise ValueError(f"{text!r} holds the control character {character!r}")
-    return text
+    return unicodedata.normalize("NFC", text)  # The form that firmware's own strings will have.
 
 
 def _level_as_text(level: object) -> object:
