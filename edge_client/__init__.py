@@ -4,6 +4,12 @@ The privacy guarantee rests on four modules: `survey` reads ε, `randomiser` add
 counts the spend, and `storage` keeps it. The transports, `http` and `mqtt`, load only if imported.
 """
 
+import gc
+
+# On a small MicroPython heap, collect often: otherwise loading the modules leaves it in fragments.
+if hasattr(gc, "threshold") and gc.threshold() < 0 and gc.mem_free() < 100_000:  # type: ignore[attr-defined]
+    gc.threshold(4096)
+
 from .device import Device
 from .errors import (
     AlreadyAnswered,

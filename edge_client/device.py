@@ -1,6 +1,5 @@
 """The device: the firmware's limits, applied to every answer."""
 
-import binascii
 import os
 import time
 
@@ -9,14 +8,13 @@ from .errors import BudgetSpent, ClockWrong, NotAllowed, Rejected, UnknownSurvey
 from .frames import encode
 from .ledger import Ledger
 from .randomiser import randomise
-from .storage import Folder
+from .storage import Folder, Memory
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Mapping
     from typing import Any
 
-    from .storage import Memory
     from .survey import Survey
 
 _CLOCK_IS_SET = 1_704_067_200  # 2024. Boards start at 1970, 2000, 2015 or 2021.
@@ -66,19 +64,19 @@ class Device:
     ) -> None:
         if not state or isinstance(state, bytes):
             raise ValueError("state must name a folder")
-        self._storage: Any = state if hasattr(state, "write") else Folder(str(state))
+        self._storage = state if isinstance(state, Memory) else Folder(str(state))
         self._max_epsilon = _limit(max_epsilon, "max_epsilon")
         self._budget = _limit(budget, "budget")
         if renew_every is not None and (type(renew_every) is not int or renew_every < 1):
-            raise ValueError("renew_every must be a whole number of seconds")
-        if type(outbox) is not int or not 0 < outbox < 65_536:
-            raise ValueError("outbox must be from 1 to 65535")
+            raise ValueError("renew_every must be whole seconds")
+        if type(outbox) is not int or not 0 < outbox <= 4096:
+            raise ValueError("outbox must be from 1 to 4096")
         self._renew_every, self._outbox, self._clock = renew_every, outbox, clock
         self._private = _several(private)
         self._pinned = None
         if pinned is not None:
             ids = _several(pinned)
-            self._pinned = [binascii.unhexlify(i) if isinstance(i, str) else i for i in ids]
+            self._pinned = [bytes.fromhex(i) if isinstance(i, str) else i for i in ids]
             if any(len(i) != 8 for i in self._pinned):
                 raise ValueError("a survey id is 16 hex digits")
 
@@ -119,7 +117,7 @@ class Device:
         If `send` raises Rejected or UnknownSurvey, `on_rejected` is given the error and the other
         frames go on. Any other error ends the flush and is raised; unsent frames stay as they are.
         """
-        done: list[bytes] = []
+        done = b""  # Frame ids, back to back.
         unknown: list[bytes] = []
         sent = 0
         try:
@@ -128,11 +126,11 @@ class Device:
                     continue
                 try:
                     send(frame)
-                    done.append(frame)
+                    done += frame[14:26]
                     sent += 1
                 except (Rejected, UnknownSurvey) as error:
                     if isinstance(error, Rejected):
-                        done.append(frame)
+                        done += frame[14:26]
                     else:
                         unknown.append(frame[4:12])
                     if on_rejected:
@@ -172,7 +170,7 @@ class Device:
         ledger.note_answer(survey.id, survey.period)
         ledger.spent += survey.cost
         if ledger.spent > self._budget:
-            raise BudgetSpent("epsilon %g is more than the budget has left" % survey.epsilon)
+            raise BudgetSpent("epsilon %g is over the budget left" % survey.epsilon)
 
     def _renew(self, ledger: Ledger, now: int) -> None:
         if self._renew_every and now // self._renew_every > ledger.latest // self._renew_every:

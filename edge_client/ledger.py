@@ -84,11 +84,11 @@ class Ledger:
             self.held -= 1
         self.outbox += bytes([len(frame)]) + frame
 
-    def settle(self, done: "list[bytes]", unknown: "list[bytes]") -> None:
-        """Remove the frames that are done, and hold those whose survey id is in `unknown`."""
+    def settle(self, done: bytes, unknown: "list[bytes]") -> None:
+        """Remove the frames whose ids are in `done`, and hold those of the `unknown` surveys."""
         outbox, held, position = b"", 0, 0
         for frame in self.frames():
-            if frame not in done:
+            if frame[14:26] not in done:
                 outbox += bytes([len(frame)]) + frame
                 if held == position and frame[4:12] in unknown:
                     held += 1

@@ -33,14 +33,14 @@ class Deadline:
         self._seconds = seconds
         self._start = _time.ticks_ms() if hasattr(time, "ticks_ms") else time.monotonic()
 
-    def left(self) -> float:
+    def left(self, otherwise: str = "no answer") -> float:
         """The seconds that remain. Raises OSError if there are none."""
         if hasattr(time, "ticks_ms"):
             passed: float = _time.ticks_diff(_time.ticks_ms(), self._start) / 1000
         else:
             passed = time.monotonic() - self._start
         if passed >= self._seconds:
-            raise OSError(_ETIMEDOUT, "no answer within %g s" % self._seconds)
+            raise OSError(_ETIMEDOUT, "%s within %g s" % (otherwise, self._seconds))
         return self._seconds - passed
 
 

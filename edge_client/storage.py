@@ -6,7 +6,6 @@ and then renames the head that it read. That rename is the commit: it is atomic,
 another writer came first. No older record is ever used, so damage cannot bring budget back.
 """
 
-import binascii
 import hashlib
 import os
 
@@ -16,7 +15,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_ENOENT = 2
+_ENOENT, _EEXIST = 2, 17
 _MAX_FILES = 8
 
 
@@ -24,21 +23,26 @@ class Folder:
     """The record in a folder, which the first write makes."""
 
     def __init__(self, path: str) -> None:
+        if path[0] != "/" and path[1:2] != ":":  # A change of directory must not find new budget.
+            path = os.getcwd().rstrip("/") + "/" + path
         self._root = path.rstrip("/")
         self._path = self._root + "/ledger"
+        self._seen = False
 
     def read(self) -> "tuple[Any, bytes | None]":
         """A token for `write`, and the record: None if there has never been one."""
         names = _list(self._path)
-        while names is not None:
-            record = self._load(_head(names))
+        if names is None and not self._seen:
+            return None, None
+        self._seen = True
+        while True:
+            record = self._load(_head(names or []))
             if record:
                 _sync(self._path)  # Its writer may have been killed just before doing this.
                 return names, record
-            before, names = names, _list(self._path) or []
+            before, names = names, _list(self._path)
             if names == before:
                 raise StateDamaged("the state in %s is damaged" % self._path)
-        return None, None
 
     def write(self, names: "Any", record: bytes) -> bool:
         """Replace the record that came with the token `names`. False means: read, and try again."""
@@ -54,11 +58,11 @@ class Folder:
                 _store(self._path, name, record)
             os.rename(self._path + "/" + head, self._path + "/" + _new_head(name))
         except OSError:
-            if head in os.listdir(self._path):
-                raise
+            if head not in os.listdir(self._path):
+                return False
             if not crowded:
                 _remove(self._path, [name])
-            return False
+            raise
         _sync(self._path)
         _remove(self._path, [other for other in names if other not in (name, head)])
         return not crowded
@@ -91,7 +95,8 @@ class Folder:
                 _remove(self._root, ["draft-" + name])
                 raise
             created = False
-        _sync(self._root)
+        self._seen = True
+        _sync(self._root or "/")
         drafts = [n for n in os.listdir(self._root) if n.startswith("draft-") and len(n) == 22]
         _remove(self._root, drafts)
         return created
@@ -114,7 +119,7 @@ class Memory:
 
 
 def _random_name() -> str:
-    return binascii.hexlify(os.urandom(8)).decode()
+    return os.urandom(8).hex()
 
 
 def _new_head(name: str) -> str:
@@ -144,13 +149,16 @@ def _list(folder: str) -> "list[str] | None":
 def _make_folder(folder: str) -> None:
     parent = folder.rpartition("/")[0]
     try:
-        if parent and _list(parent) is None:
-            _make_folder(parent)
-        os.mkdir(folder)
+        if parent:
+            os.stat(parent)
     except OSError:
-        if _list(folder) is None:
+        _make_folder(parent)
+    try:
+        os.mkdir(folder)
+    except OSError as error:
+        if error.errno != _EEXIST:
             raise
-    _sync(parent or ("/" if folder[0] == "/" else "."))
+    _sync(parent or "/")
 
 
 def _store(folder: str, name: str, record: bytes) -> None:
@@ -165,13 +173,19 @@ def _store(folder: str, name: str, record: bytes) -> None:
 
 
 def _sync(folder: str) -> None:
-    """Make a folder's entries durable. A board's file system does that with each change."""
+    """Make a folder's entries durable."""
     if hasattr(os, "O_DIRECTORY"):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+    else:
+        try:
+            with open(folder, "rb") as file:  # MicroPython on Unix.
+                file.flush()
+        except OSError:  # A board cannot open a folder, and makes each change durable itself.
+            pass
 
 
 def _remove(folder: str, names: "list[str]") -> None:

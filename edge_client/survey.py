@@ -50,7 +50,7 @@ class Variable:
             step = self.step = table["step"] + 0.0
             # On a grid finer than the board's floats, the count of points could come out wrong.
             edge = max(-low, high)
-            _require(edge + step / 16 > edge, "a step is too small for this device's floats")
+            _require(edge + step / 16 > edge, "a step is too fine for these floats")
             self.size = round((high - low) / step) + 1
             _require(1 < self.size <= 100_001, "a step does not suit its bounds")
 
@@ -76,7 +76,7 @@ class Survey:
         _require(len(manifest) <= MAX_MANIFEST_BYTES, "too long")
         _require(
             manifest.startswith(b'{"epsilon":') and manifest[11:12].isdigit(),
-            "expected the exact output of `onebit survey manifest`",
+            "not as `onebit survey manifest` writes it",
         )
         table = json.loads(manifest)
         _require(table["version"] == 1, "this client reads version 1")
