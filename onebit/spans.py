@@ -18,9 +18,13 @@ class Span(NamedTuple):
     since: int | None = None
     until: int | None = None
 
+    def to_dict(self) -> dict[str, str | None]:
+        return {
+            key: None if end is None else format_time(end) for key, end in self._asdict().items()
+        }
+
     def __str__(self) -> str:
-        ends = zip(("from", "until"), self, strict=True)
-        words = [f"{word} {format_time(end)}" for word, end in ends if end is not None]
+        words = [f"{key} {end}" for key, end in self.to_dict().items() if end]
         return " ".join(words) or "all windows"
 
 
@@ -69,5 +73,7 @@ class SpanOptions:
             since = latest - parse_duration(self.last)
         span = Span(None if since is None else int(since // window) * window, end)
         if span != (since, until) and not quiet:
-            terminal.warn(f"counts are kept in windows of {format_duration(window)}: using {span}")
+            terminal.warn(
+                f"counts are kept in windows of {format_duration(window)}: using those {span}"
+            )
         return span

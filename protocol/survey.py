@@ -19,6 +19,7 @@ from protocol.variables import Feature, Number, Response, Table, check_distinct
 
 MANIFEST_VERSION = 1
 MIN_EPSILON, MAX_EPSILON = 0.01, 100.0
+WEAK_EPSILON = 5.0  # Above this, fewer than 1 bit in 150 is flipped: users are told.
 MAX_CELLS = 2**32
 MAX_MANIFEST_BYTES = 16_384
 MAX_COLUMNS = 256

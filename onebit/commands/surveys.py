@@ -25,10 +25,10 @@ from onebit.surveyfiles import read_survey, survey_text
 from protocol import InputError, Survey, SurveyError
 from protocol.cells import LAYOUTS, GridLayout
 from protocol.durations import format_duration
+from protocol.survey import WEAK_EPSILON
 
 app = typer.Typer(name="survey", help="Write, check and register surveys.", no_args_is_help=True)
 
-_WEAK_EPSILON = 5
 _FINE_GRID = 100_000
 
 
@@ -120,7 +120,7 @@ def check(file: SurveyFileArgument) -> None:
 
 
 def _warn_of_weak_privacy(survey: Survey) -> None:
-    if survey.epsilon > _WEAK_EPSILON:
+    if survey.epsilon > WEAK_EPSILON:
         terminal.warn(
             f"at epsilon {survey.epsilon:g} a report can shift the odds about a reading by a "
             f"factor of {math.exp(survey.epsilon):.3g}, which is little protection"
