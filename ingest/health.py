@@ -16,13 +16,13 @@ log = logging.getLogger(__name__)
 
 
 class Health:
-    """What a service says of itself."""
+    """What a service says of itself. It is not ready until the part that it is `awaiting` works."""
 
-    def __init__(self, stall_seconds: float) -> None:
+    def __init__(self, stall_seconds: float, awaiting: str | None = None) -> None:
         self._stall_seconds = stall_seconds
         self._progress = time.monotonic()
         self._troubles: dict[str, str] = {}
-        self._vital: set[str] = set()
+        self._vital: set[str] = {awaiting} if awaiting else set()
 
     def progressed(self) -> None:
         """The main loop has done its work, or has found for certain that there is none."""
@@ -38,8 +38,8 @@ class Health:
 
     def well(self, part: str) -> None:
         """A part has just worked."""
+        self._vital.discard(part)
         if self._troubles.pop(part, None) is not None:
-            self._vital.discard(part)
             log.info("%s: working again", part)
 
     def failing(self, part: str) -> bool:

@@ -28,6 +28,7 @@ RESETS = _counter("topic_resets", "Times that the topic was found re-created or 
 FENCED = _counter("fenced", "Batches dropped because another ingester had taken their partition.")
 LAG = _gauge("lag", "Kafka offsets not yet counted, in this ingester's partitions.", "partition")
 IDS = _gauge("frame_ids", "Frame ids held in memory for the check for repeats.")
+MQTT_CONNECTED = _gauge("mqtt_connected", "1 while the bridge is subscribed.")
 COMMIT_SECONDS = Histogram(
     "onebit_commit_seconds",
     "Time to make one batch durable.",

@@ -60,7 +60,7 @@ def keep(
     fresh = count(max([last, *numbers.values()]) + 1)
     rows = [
         (
-            numbers.pop(position, None) or next(fresh),
+            numbers.pop(position, 0) or next(fresh),
             float(arrivals.times[position]),
             source(position),
             refusal.reason.value,

@@ -14,7 +14,7 @@ class Limits:
     body_bytes: int = MAX_PAYLOAD_BYTES
     requests_a_second: int = 50_000
     connections: int = 4_096
-    client_seconds: float = 10
+    client_seconds: int = 10
     pending_bytes: int = 32_000_000
 
 

@@ -145,7 +145,7 @@ def _any_frames(
 
 def _merge(first: Batch, second: Batch) -> Batch:
     """Both batches' frames, back in the order of their payloads."""
-    both = Batch(*map(np.concatenate, zip(first, second, strict=True)))
+    both = Batch._make(map(np.concatenate, zip(first, second, strict=True)))
     order = np.argsort(both.payloads, kind="stable")
     code_order = np.argsort(np.repeat(both.payloads, both.lengths), kind="stable")
     return Batch(

@@ -1,0 +1,117 @@
+"""The gateway's way into Kafka.
+
+The producer is not idempotent. Frame ids already make a resend harmless, and aiokafka's idempotent
+producer retries for ever and can wedge on a sequence error. Every call has our own deadline, and a
+producer that has failed once is never used again.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from aiokafka import AIOKafkaProducer
+
+from ingest import kafka, metrics
+from ingest.refusals import Refusal
+from ingest.settings import MAX_PAYLOAD_BYTES, KafkaSettings
+
+_STOP_SECONDS = 2
+
+
+class KafkaSink:
+    """Writes records that every in-sync replica has acknowledged."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self._settings = settings
+        self._options = kafka.client_options(settings)
+        self._cluster = kafka.Cluster(settings)
+        self._producer: Any = None
+        self._turn = asyncio.Lock()
+        self._retiring: set[asyncio.Task[None]] = set()
+        self._commit_seconds = metrics.COMMIT_SECONDS.labels("kafka")
+
+    async def write(self, bodies: list[bytes]) -> dict[int, Refusal]:
+        await self._send(_bundles(bodies), [kafka.GATEWAY_HEADER])
+        return {}
+
+    async def forward(self, messages: list[bytes]) -> None:
+        await self._send(messages, [])  # One record each, so that a bad one spoils no other.
+
+    async def tend(self, *, failing: bool) -> None:
+        async with kafka.deadline(self._settings):
+            await self._ready()
+            async with self._turn:
+                await self._cluster.ensure()
+
+    async def close(self) -> None:
+        """Stop, whether or not the broker answers."""
+        self._retire(self._producer)
+        await self._cluster.aclose()
+        if self._retiring:
+            await asyncio.wait(self._retiring, timeout=_STOP_SECONDS)
+
+    async def _send(self, records: Iterable[bytes], headers: list[tuple[str, bytes]]) -> None:
+        start, producer = time.perf_counter(), None
+        sent: list[asyncio.Future[Any]] = []
+        try:
+            async with kafka.deadline(self._settings):
+                producer = self._producer or await self._ready()
+                for record in records:
+                    sent.append(await producer.send(self._settings.topic, record, headers=headers))
+                for acknowledgement in sent:
+                    await acknowledgement
+        except BaseException:
+            self._retire(producer)
+            for acknowledgement in sent:
+                acknowledgement.cancel()
+            raise
+        self._commit_seconds.observe(time.perf_counter() - start)
+
+    async def _ready(self) -> Any:
+        async with self._turn:
+            if self._producer is None:
+                await self._cluster.ensure()
+                producer = AIOKafkaProducer(acks="all", **self._options)
+                try:
+                    await producer.start()
+                except BaseException:
+                    self._retire(producer)
+                    raise
+                self._producer = producer
+            return self._producer
+
+    def _retire(self, producer: Any) -> None:
+        if producer is None:
+            return
+        if producer is self._producer:
+            self._producer = None
+        # What it still holds expires within one request's deadline, and then it can stop.
+        task = asyncio.create_task(
+            kafka.stop(producer, producer.client, 3 * kafka.DEADLINE_SECONDS)
+        )
+        self._retiring.add(task)
+        task.add_done_callback(self._retiring.discard)
+
+
+@asynccontextmanager
+async def kafka_sink(settings: KafkaSettings) -> AsyncIterator[KafkaSink]:
+    """A sink that has reached the broker and found or made the topic."""
+    sink = KafkaSink(settings)
+    try:
+        await sink.tend(failing=False)
+        yield sink
+    finally:
+        await sink.close()
+
+
+def _bundles(bodies: list[bytes]) -> Iterator[bytes]:
+    """The bodies back to back, in as few records as will hold them."""
+    first = size = 0
+    for position, body in enumerate(bodies):
+        if size + len(body) > MAX_PAYLOAD_BYTES:
+            yield b"".join(bodies[first:position])
+            first, size = position, 0
+        size += len(body)
+    yield b"".join(bodies[first:])
