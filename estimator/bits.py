@@ -107,10 +107,10 @@ def read_grid(survey: Survey, counts: Counts | Tally) -> tuple[Bits, Points]:
         spacing = bits.width / len(layout.thresholds)
         runs = Thresholds(values, np.cumsum(first) - 1, np.flatnonzero(first), spacing)
         bits, cells = replace(bits, thresholds=runs), cells[first]
-    points: Points = dict(layout.positions(cells))
-    for feature in survey.features:
-        if feature.levels is None:
-            points[feature.name] = feature.values[points[feature.name]]
+    points = layout.x(cells)
+    if categorical := [feature.name for feature in survey.features if feature.levels]:
+        positions = layout.positions(cells)
+        points |= {name: positions[name] for name in categorical}
     return bits, points
 
 

@@ -1,4 +1,4 @@
-"""The counts with the flip undone and no model: values for groups of cells, and y's distribution."""
+"""The counts with the flip undone and no model: values by group, and y's distribution."""
 
 import numbers
 from collections.abc import Mapping

@@ -17,6 +17,7 @@ from estimator.estimates import Estimate
 from estimator.inference import TestResult
 from estimator.links import ScaledAbove, Values
 from estimator.objectives import CellObjective, CheckLoss, Likelihood
+from estimator.priors import signs
 from protocol import InputError
 
 MOST_GROUPS = 8
@@ -71,7 +72,7 @@ def goodness_of_fit(estimate: Estimate, coordinates: list[Array]) -> TestResult:
     views = [theta]
     if bits.prior is not None:
         views = [values.value]
-        coordinates = [(bits.prior.cells >> j) & 1 for j in range(bits.prior.columns)]  # type: ignore[misc]
+        coordinates = list(signs(bits.prior.cells, bits.prior.columns))
     elif bits.thresholds is not None:
         coordinates = [coordinate[bits.thresholds.point] for coordinate in coordinates]
         views = [theta[bits.thresholds.point]]
@@ -84,7 +85,7 @@ def goodness_of_fit(estimate: Estimate, coordinates: list[Array]) -> TestResult:
     bands = [_bands(view, weights, count) for view in views + varied]
     halves = [_bands(view, weights, 2) for view in varied[:MOST_CROSSED]] if count > 3 else []
     bands += [first * second for first, second in itertools.combinations(halves, 2)]
-    groups = [(band, label) for band in bands for label in range(1, int(band.max()) + 1)]
+    groups = [(band, label) for band in bands for label in np.unique(band)[1:]]
 
     def shifts(part: slice) -> Array:
         inside = [band[part] == label for band, label in groups]
@@ -106,7 +107,7 @@ def _bands(view: Array, weights: Array, count: int) -> Integers:
     inverse = np.unique(view, return_inverse=True)[1]
     masses = np.bincount(inverse, weights)
     middles = (np.cumsum(masses) - masses / 2) / masses.sum()
-    return np.minimum(middles * count, count - 1).astype(np.int8)[inverse]
+    return np.asarray(np.minimum(middles * count, count - 1).astype(np.int8)[inverse])
 
 
 def _score_test(

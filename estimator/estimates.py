@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.arrays import Array, gram
 from estimator.bits import Bits
-from estimator.errors import FitError, roughly
+from estimator.errors import FitError
 from estimator.families import Response
 from estimator.objectives import Objective, sandwich
 from estimator.predictors import Predictor
@@ -31,6 +31,7 @@ class Estimate:
     """A minimum and its covariance, in the solver's parameters, with what led to it."""
 
     objective: Objective
+    reports: float
     box: Box
     unit: float
     response: Response
@@ -43,12 +44,6 @@ class Estimate:
     @property
     def predictor(self) -> Predictor:
         return self.box.predictor
-
-    def typical_error(self) -> float:
-        """The root mean square, over the design, of θ's standard error."""
-        size = len(self.predictor.names)
-        metric = self.predictor.metric(self.params[:size])
-        return float(np.sqrt(np.sum(metric * self.covariance[:size, :size])))
 
 
 def check_enough(bits: Bits, terms: int) -> None:
@@ -103,39 +98,3 @@ def covariance_at(solution: Solution, box: Box) -> Array:
             "Collect more, or fit fewer terms"
         )
     return sandwich(bread, meat)
-
-
-def general_warnings(estimate: Estimate) -> list[str]:
-    """What any fit should say about its bounds, its precision and the spread of its reports."""
-    warnings, predictor, bits = [], estimate.predictor, estimate.objective.bits
-    for term, bound in zip(predictor.names, estimate.box.touched(estimate.params), strict=True):
-        if np.isfinite(bound):
-            warnings.append(
-                f"the estimate of {term!r} touches its bound {bound:g}. Standard errors and "
-                "intervals hold only inside the bounds: widen them"
-            )
-    if (error := estimate.typical_error() / estimate.response.unit) > 0.125:
-        warnings.append(
-            "too few reports to say much: a typical fitted value's 95% interval spans "
-            f"{'all' if error > 0.25 else 'over half'} of the response's range. About "
-            f"{roughly(bits.total * (error / 0.025) ** 2)} would bring that to a tenth"
-        )
-    return warnings
-
-
-def leverage_warnings(estimate: Estimate) -> list[str]:
-    """Say so if part of a fit to public x rests on a handful of reports."""
-    predictor = estimate.predictor
-    params = estimate.params[: len(predictor.names)]
-    rows, inverse = predictor.at(params)[1], np.linalg.inv(predictor.metric(params))
-    influence = inverse @ rows
-    leverage = np.einsum("ij,ij->j", influence, rows)
-    worst = int(np.argmax(leverage))
-    if (reports := estimate.objective.bits.total / leverage[worst]) >= 2 * REPORTS_PER_TERM:
-        return []
-    spreads = np.sqrt(np.diag(predictor.to_user @ inverse @ predictor.to_user.T))
-    term = predictor.names[np.argmax(np.abs(predictor.to_user @ influence[:, worst]) / spreads)]
-    return [
-        f"too few reports in part of the design: {term!r} rests on about {max(reports, 1):.0f}, "
-        "so its interval may be too narrow"
-    ]

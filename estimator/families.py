@@ -36,13 +36,12 @@ class Family:
     def clipped_mean(self, theta: Array, low: float, high: float) -> ArrayLike:
         """The mean of y clipped to the bounds. By default, `survival` integrated at 256 points."""
         nodes, weights = np.polynomial.legendre.leggauss(8)
-        width = (high - low) / 32
-        mean = np.full(theta.shape, low, dtype=float)
-        for middle in low + width * (np.arange(32) + 0.5):
-            for node, weight in zip(nodes, weights, strict=True):
-                t = np.full(theta.shape, middle + node * width / 2)
-                mean += weight * width / 2 * np.asarray(self.survival(theta, t))
-        return mean
+        t = low + (high - low) / 32 * (np.arange(32)[:, None] + (nodes + 1) / 2).ravel()
+        shares = []
+        for part in np.array_split(theta, len(theta) // 1024 + 1):
+            above = np.asarray(self.survival(np.repeat(part, len(t)), np.tile(t, len(part))))
+            shares.append(above.reshape(len(part), len(t)) @ np.tile(weights / 64, 32))
+        return np.asarray(low + (high - low) * np.concatenate(shares))
 
     def predict(self, theta: Array) -> ArrayLike:
         """What `Fit.predict` gives, a monotone function of θ. By default, θ itself."""
@@ -161,7 +160,7 @@ class Custom(Response):
     @cached_property
     def _ladder(self) -> tuple[Array, Array]:
         """Values of θ of every size, in the order of their shares, and those shares."""
-        sizes = 2.0 ** np.arange(-40, 41)
+        sizes: Array = np.exp2(np.arange(-40.0, 41.0))
         thetas = np.concatenate([-sizes[::-1], sizes])
         with np.errstate(all="ignore"):
             shares = self._share(thetas)
@@ -195,7 +194,7 @@ class Custom(Response):
             raise InputError(
                 f"{self.family.name}.{method} must give one value between {allowed} for each theta"
             )
-        return np.clip(shares, 0, 1)
+        return np.asarray(np.clip(shares, 0, 1))
 
     @staticmethod
     def _differences(values: list[Array], step: float) -> Triple:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from estimator import moments, quantiles, regression
 from estimator.arrays import Array, between, finite
 from estimator.bits import Bits, Tally, Thresholds, keep_columns, read_bits, read_grid
+from estimator.cautions import cautions
 from estimator.errors import FitError
-from estimator.estimates import Estimate, check_enough, general_warnings, leverage_warnings
+from estimator.estimates import Estimate, check_enough
 from estimator.families import Family
 from estimator.models import Model
 from estimator.predictors import Curve, Linear, Nonlinear, Predictor
@@ -22,6 +23,7 @@ from estimator.solver import Box
 from estimator.statements import Statement
 from estimator.states import read_state
 from estimator.terms import (
+    INTERCEPT,
     Columns,
     Formula,
     FromFeatures,
@@ -105,7 +107,7 @@ def fit(
     statement = Statement(
         chosen, survey.response.name, low, high, bool(terms.features), gridded, prior_rows
     )
-    return _result(estimate, terms, statement, bits, survey.epsilon, survey.id, coordinates)
+    return _result(estimate, terms, statement, survey.epsilon, survey.id, coordinates)
 
 
 def fit_arrays(
@@ -144,7 +146,7 @@ def fit_arrays(
     rows = given.design_at(matrix[kept])
     estimate = _estimate(bits, given, rows, chosen, None, bounds, None, b"")
     statement = Statement(chosen, "y", bits.low, bits.high, bool(np.ptp(rows, axis=1).any()))
-    return _result(estimate, given, statement, bits, float(epsilon), b"", list(rows))
+    return _result(estimate, given, statement, float(epsilon), b"", list(rows))
 
 
 def _check_options(
@@ -233,11 +235,13 @@ def _estimate(
         predictor = Linear(names, design, bits.weights)
     else:
         predictor = Nonlinear(curve, terms.names, design, bits.weights)
-    start = read_state(state, _key(survey_id, model, names), predictor) if curve is None else None
+    start = (
+        read_state(state, _key(survey_id, model, names), predictor, model)
+        if curve is None
+        else None
+    )
     method = quantiles if model.kind == "quantile" else regression
     estimate: Estimate = method.estimate(bits, Box.of(predictor, bounds), model, start)
-    if bits.prior is None:
-        estimate.warnings += leverage_warnings(estimate)
     return estimate
 
 
@@ -245,15 +249,14 @@ def _result(
     estimate: Estimate,
     terms: Terms,
     statement: Statement,
-    bits: Bits,
     epsilon: float,
     survey_id: bytes,
     coordinates: list[Array],
 ) -> Fit:
     estimate.warnings[:0] = statement.warnings
-    estimate.warnings += general_warnings(estimate)
+    estimate.warnings += cautions(estimate, tuple(n for n in terms.names if n != INTERCEPT))
     key = _key(survey_id, statement.model, estimate.predictor.names)
-    return Fit(estimate, terms, statement, round(bits.total), epsilon, key, coordinates)
+    return Fit(estimate, terms, statement, epsilon, key, coordinates)
 
 
 def _key(survey_id: bytes, model: Model, names: tuple[str, ...]) -> str:

@@ -1,8 +1,8 @@
 """Standard laws of v = (y - θ)/σ, and the kernels of quantile regression, which act like laws.
 
-`tail` gives the survival function S, the density f and f′. `excess` gives g, S and f, where
-∫S from a to b is the length of [a, b] below zero, plus g(a) - g(b). Unlike the integral of S, g
-is bounded, so a clipped mean built from it keeps its digits at any θ.
+`tail` gives the survival function S, the density f and its slope. `excess` gives g, S and f,
+where ∫S from a to b is the length of [a, b] below zero, plus g(a) - g(b). Unlike the integral of
+S, g is bounded, so a clipped mean built from it keeps its digits at any θ.
 """
 
 import math
@@ -67,7 +67,7 @@ class AsymmetricLaplace:
 
     def _parts(self, v: Array) -> tuple[Array, Array, Array, Array]:
         alpha = self.quantile
-        rate = (v <= 0) - alpha
+        rate = np.subtract(v <= 0, alpha, dtype=np.float64)
         fall = np.expm1(np.maximum(rate * v, -700))
         scaled = alpha * (1 - alpha) * fall
         return rate, fall, (1 - alpha) - scaled / rate, scaled + alpha * (1 - alpha)

@@ -33,10 +33,11 @@ class Model:
     @classmethod
     def choose(cls, model: str | Family, mechanism: str, **options: float | None) -> Self:
         """The checked model for a user's call, with defaults filled in."""
+        takes: tuple[str, ...]
         if isinstance(model, Family):
             name, family, takes = str(model.name), model, ()
         elif isinstance(model, str) and model in OPTIONS:
-            name, family, takes = model, None, OPTIONS[model]  # type: ignore[assignment]
+            name, family, takes = model, None, OPTIONS[model]
         elif isinstance(model, str):
             raise InputError(f"there is no model {model!r}; {suggestion(model, MODELS)}")
         else:
@@ -70,6 +71,10 @@ class Model:
         if self.kind == "ald" and self.quantile is not None:
             return AsymmetricLaplace(self.quantile)
         return Normal() if self.kind == "gaussian" else None
+
+    @property
+    def estimates_sigma(self) -> bool:
+        return self.law is not None and self.sigma is None
 
     def response(self, low: float, high: float, sigma: float | None = None) -> Response:
         """The model's family at these bounds, with the given σ or else this one."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimator.arrays import Array, Integers, gram
 from estimator.bits import Bits
-from estimator.errors import FitError, roughly
+from estimator.errors import FitError, listed, roughly
 from estimator.estimates import REPORTS_PER_TERM, Estimate, covariance_at
 from estimator.families import Mean
 from estimator.objectives import Local, Objective
@@ -72,12 +72,14 @@ def linear_predictor(terms: Columns) -> Linear:
 def estimate(survey: Survey, cells: Integers, bits: Bits, terms: Columns, box: Box) -> Estimate:
     """Fit `mean` to a `moments` survey."""
     loss = _loss(survey, cells, bits, terms, box)
-    warnings = _check_definite(loss, bits.total)
+    warnings = _check_definite(loss, bits.total, terms, box)
     solution = minimise(loss, np.zeros(len(terms.names)), box, math.inf)
     if not solution.converged:
         raise FitError("the normal equations could not be solved")
     response, covariance = Mean(bits.low, bits.high), covariance_at(solution, box)
-    return Estimate(loss, box, math.inf, response, solution.params, covariance, warnings)
+    return Estimate(
+        loss, bits.total, box, math.inf, response, solution.params, covariance, warnings
+    )
 
 
 def _loss(survey: Survey, cells: Integers, bits: Bits, terms: Columns, box: Box) -> MomentLoss:
@@ -129,7 +131,7 @@ def _needed(survey: Survey, columns: int) -> str:
     return f"At least about {roughly(variance * (1 + 9 * columns) / GOOD_NOISE**2)} are needed"
 
 
-def _check_definite(loss: MomentLoss, reports: float) -> list[str]:
+def _check_definite(loss: MomentLoss, reports: float, terms: Columns, box: Box) -> list[str]:
     """Refuse, or warn, unless the design's moment matrix stands clear of its own noise."""
     values, vectors = np.linalg.eigh(loss.moments[:-1, :-1])
     basis = vectors.T @ loss.basis[:, :-1, :-1] @ vectors
@@ -141,10 +143,17 @@ def _check_definite(loss: MomentLoss, reports: float) -> list[str]:
     needed = roughly(reports * (noise / GOOD_NOISE) ** 2)
     if noise > REFUSE_NOISE:
         unknown = bool(np.any(values < 2 * errors))
+        weakest = box.predictor.to_user @ vectors[:, np.argmax(errors / sizes**2)]
+        loads = {
+            column.term: abs(weakest[terms.names.index(column.term)]) * (column.high - column.low)
+            for column in terms.columns
+        }
+        culprits = listed(term for term in loads if loads[term] > max(loads.values()) / 3)
         raise FitError(
             f"too few reports: with {reports:,.0f}, the features' moment matrix is not clearly "
-            f"positive definite. {'At least about' if unknown else 'Roughly'} {needed} are needed"
-            + (", and no number will do if the features are collinear" if unknown else "")
+            f"positive definite, least of all in {culprits}. "
+            f"{'At least about' if unknown else 'Roughly'} {needed} are needed"
+            + (", and no number will do if those are collinear or constant" if unknown else "")
             + ". Fewer features, tighter bounds or a larger epsilon would need fewer"
         )
     if noise > WARN_NOISE:

@@ -146,4 +146,4 @@ def sandwich(bread: Array, meat: Array) -> Array:
     sizes = np.sqrt(np.outer(np.diag(bread), np.diag(bread)))
     inverse = np.linalg.inv(bread / sizes) / sizes
     covariance = inverse @ meat @ inverse
-    return np.asarray(covariance + covariance.T) / 2
+    return np.asarray((covariance + covariance.T) / 2)

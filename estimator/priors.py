@@ -60,9 +60,7 @@ class Corners(Prior):
 
     def __init__(self, columns: int, cells: Integers, flip: float) -> None:
         super().__init__(columns, cells)
-        corners = np.arange(1 << columns, dtype=np.int32)
-        bits = (corners >> np.arange(columns, dtype=np.int32)[::-1, None]) & 1
-        self.points = 2.0 * bits - 1
+        self.points = signs(np.arange(1 << columns), columns)
         one = np.array([[1 - flip, flip], [flip, 1 - flip]])
         sizes = [min(_AXES_AT_ONCE, columns - done) for done in range(0, columns, _AXES_AT_ONCE)]
         self._blocks = [reduce(np.kron, [one] * size) for size in sizes]
@@ -111,6 +109,14 @@ class Sample(Prior):
         for start in range(0, self.points.shape[1], 4096):
             part = slice(start, start + 4096)
             yield part, self._halves[0][:, part], self._halves[1][:, part]
+
+
+def signs(cells: Integers, columns: int) -> Array:
+    """Each cell's bits as ±1, one row a column."""
+    rows = np.empty((columns, len(cells)))
+    for place, row in enumerate(rows[::-1]):
+        row[:] = 2 * ((cells >> place) & 1) - 1
+    return rows
 
 
 def _chances(high: Array) -> Array:

@@ -1,41 +1,190 @@
-"""Quantile regression from thresholds, with no assumed law of y."""
+"""Quantile regression from thresholds, with no assumed law of y.
+
+The loss is not convex, so the search goes from the mean fit through ever narrower normal kernels to
+a pilot fit. That chooses the bandwidth, and starts the last fit, whose fourth-order kernel leaves a
+bias well below the standard error.
+"""
 
 import math
-from statistics import NormalDist
+from dataclasses import dataclass
 
 import numpy as np
 
+from estimator import bandwidths
 from estimator.arrays import Array, gram
-from estimator.bits import Bits
-from estimator.errors import FitError
-from estimator.estimates import Estimate, Start, covariance_at, mean_deviation
+from estimator.bits import Bits, Thresholds
+from estimator.errors import FitError, roughly
+from estimator.estimates import Estimate, Start, mean_deviation, resume
 from estimator.laws import FourthOrderKernel, Normal, Tail
 from estimator.links import ScaledAbove
 from estimator.models import Model
-from estimator.objectives import CheckLoss
+from estimator.objectives import CheckLoss, sandwich
 from estimator.regression import mean_params
-from estimator.solver import Box, minimise
+from estimator.solver import Box, Solution, minimise, positive_definite
+from protocol import InputError
+
+STEADY_NOISE, SAFE_NOISE, WARN_NOISE, REFUSE_NOISE = 0.07, 0.15, 0.4, 2.0
+"""Limits on the Hessian's standard error, as a share of itself, in its worst direction."""
+WARN_OUTSIDE, REFUSE_OUTSIDE = 0.05, 0.5
+
+
+@dataclass(frozen=True)
+class _Problem:
+    bits: Bits
+    cells: Thresholds
+    box: Box
+    alpha: float
+
+    def loss(self, kernel: Tail, bandwidth: float) -> CheckLoss:
+        link = ScaledAbove(self.box.predictor, kernel, bandwidth, self.cells)
+        return CheckLoss(self.bits, link, self.alpha)
+
+    def theta(self, params: Array) -> Array:
+        return self.box.predictor.at(params)[0]
+
+    def outside(self, params: Array) -> float:
+        """The share of reports whose fitted quantile lies beyond the outermost thresholds."""
+        distance = np.abs(self.theta(params) - (self.bits.low + self.bits.high) / 2)
+        return float(
+            self.box.predictor.weights @ (2 * distance > self.bits.width - self.cells.spacing)
+        )
+
+    def noise(self, params: Array, bandwidth: float, hessian: Array) -> float:
+        """The standard error of the Hessian at this bandwidth, as a share of `hessian`."""
+        if not positive_definite(hessian):
+            return math.inf
+        theta, rows = self.box.predictor.at(params)
+        loss = self.loss(FourthOrderKernel(), bandwidth)
+        rise = FourthOrderKernel().tail((self.cells.values - theta[self.cells.point]) / bandwidth)[
+            2
+        ]
+        variances = self.cells.by_point(loss.squared(loss.losses(rise)) * rise**2) / bandwidth**4
+        rows = np.linalg.inv(np.linalg.cholesky(hessian)) @ rows
+        return math.sqrt(np.linalg.eigvalsh(gram(rows, variances * (rows**2).sum(axis=0)))[-1])
 
 
 def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimate:
     """Fit `quantile`."""
-    predictor, cells, alpha = box.predictor, bits.thresholds, model.quantile
-    assert cells is not None
-    assert alpha is not None
-
-    def loss(kernel: Tail, h: float) -> CheckLoss:
-        return CheckLoss(bits, ScaledAbove(predictor, kernel, h, cells), alpha)
-
-    params = mean_params(bits, predictor)
-    spread = 1.25 * mean_deviation(bits, predictor.at(params)[0])
-    h = model.bandwidth or max(
-        2.5 * spread * (bits.total * bits.contrast**2) ** -0.2, cells.spacing
+    assert bits.thresholds is not None
+    assert model.quantile is not None
+    problem, spacing = _Problem(bits, bits.thresholds, box, model.quantile), bits.thresholds.spacing
+    if model.bandwidth is not None and model.bandwidth < spacing * (1 - 1e-9):
+        raise InputError(f"the bandwidth must be at least {spacing:g}, the thresholds' spacing")
+    mean = mean_params(bits, box.predictor)
+    spread = 1.25 * mean_deviation(bits, problem.theta(mean))
+    pilot = _pilot(problem, mean, spread, start)
+    choice = bandwidths.choose(problem.loss(Normal(), spread), problem.theta(pilot), spread)
+    bandwidth = model.bandwidth or choice.bandwidth
+    loss, unit = problem.loss(FourthOrderKernel(), bandwidth), 2 * bandwidth
+    solution = start and resume(loss, start.params, box, unit)
+    solution = solution or minimise(loss, pilot, box, unit)
+    bread, noise = _steady_hessian(problem, solution, bandwidth)
+    if start is not None and not (solution.converged and noise < SAFE_NOISE):
+        return estimate(bits, box, model, None)  # There may be other minima close by.
+    meat, outside = solution.local.meat(), problem.outside(solution.params)
+    _check(problem, solution.converged and positive_definite(meat), noise, outside)
+    response, covariance = model.response(bits.low, bits.high), sandwich(bread, meat)
+    warnings = _warnings(problem, choice, bandwidth, noise, outside)
+    return Estimate(
+        loss,
+        bits.total,
+        box,
+        unit,
+        response,
+        solution.params,
+        covariance,
+        warnings,
+        bandwidth,
+        pilot,
     )
-    params = minimise(loss(Normal(), max(h, spread / 2)), params, box, 4 * spread).params
-    objective = loss(FourthOrderKernel(), h)
-    solution = minimise(objective, params, box, 4 * h)
-    if not solution.converged:
-        raise FitError("the fit did not converge")
-    response = model.response(bits.low, bits.high)
-    covariance = covariance_at(solution, box)
-    return Estimate(objective, box, 4 * h, response, solution.params, covariance, bandwidth=h)
+
+
+def _pilot(problem: _Problem, mean: Array, spread: float, start: Start | None) -> Array:
+    box = problem.box
+    last = max(
+        bandwidths.rule_of_thumb(problem.loss(Normal(), spread), spread), problem.cells.spacing
+    )
+    if start and (found := resume(problem.loss(Normal(), last), start.pilot, box, 4 * last)):
+        return found.params
+    params = mean
+    for rung in range(max(round(math.log(spread / (2 * last), 3)), 0), -1, -1):
+        width = last * 3**rung
+        params = minimise(problem.loss(Normal(), width), params, box, 4 * width, 50).params
+    return params
+
+
+def _steady_hessian(problem: _Problem, solution: Solution, bandwidth: float) -> tuple[Array, float]:
+    """The sandwich's A, and how noisy the fit's own Hessian is beside it.
+
+    The Hessian estimates a density, which is harder than estimating a quantile, and intervals that
+    divide by a noisy one cover too seldom. So a noisy one is taken at up to twice the bandwidth.
+    That overstates the density in a thinning tail, so it is then lowered, by at most a half, in
+    each direction where a narrower kernel finds less.
+    """
+    params, hessian = solution.params, solution.local.hessian
+    noise = problem.noise(params, bandwidth, hessian)
+    if noise <= STEADY_NOISE:
+        return hessian, noise
+    widening = min(math.pow(noise / STEADY_NOISE, 2 / 3), 2)
+    wide, narrow = (
+        problem.loss(FourthOrderKernel(), bandwidth * factor).at(params).hessian
+        for factor in (widening, widening ** (1 / 3))
+    )
+    if not positive_definite(wide):
+        return wide, math.inf
+    root = np.linalg.cholesky(wide)
+    ratios, directions = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, narrow).T))
+    lowered = root @ directions * np.sqrt(np.clip(ratios, 0.5, 1))
+    return lowered @ lowered.T, problem.noise(params, bandwidth, wide)
+
+
+def _check(problem: _Problem, settled: bool, noise: float, outside: float) -> None:
+    bits, name = problem.bits, f"the {problem.alpha}-quantile"
+    if outside > REFUSE_OUTSIDE or (
+        outside > WARN_OUTSIDE and not (settled and noise < REFUSE_NOISE)
+    ):
+        raise FitError(
+            f"{name} lies outside the bounds [{bits.low:g}, {bits.high:g}] for {outside:.0%} of "
+            f"the design, or {bits.total:,.0f} reports are too few to find it. The bits say "
+            "nothing beyond the bounds: fit a quantile nearer the middle, or collect more, with "
+            "wider bounds if y reaches them"
+        )
+    if noise >= REFUSE_NOISE:
+        raise FitError(
+            f"too few reports: with {bits.total:,.0f}, the density of y at {name} is lost in noise "
+            "for part of the design. Collect more, fit fewer terms, or fit a quantile nearer the "
+            "middle"
+        )
+    if not settled:
+        raise FitError("the fit did not converge: try fewer terms or a wider bandwidth")
+
+
+def _warnings(
+    problem: _Problem, choice: bandwidths.Choice, bandwidth: float, noise: float, outside: float
+) -> list[str]:
+    warnings, bits = [], problem.bits
+    if outside > WARN_OUTSIDE:
+        warnings.append(
+            f"the fitted quantile lies outside the bounds [{bits.low:g}, {bits.high:g}] for "
+            f"{outside:.0%} of the design. There it is extrapolated, and the intervals may miss: "
+            "collect with wider bounds"
+        )
+    if noise > WARN_NOISE:
+        # Under the rule of thumb the noise falls as the fourth root of n.
+        warnings.append(
+            "too few reports near this quantile for reliable intervals: they may cover less often "
+            f"than they say. Roughly {roughly(bits.total * (1.2 * noise / WARN_NOISE) ** 4)} "
+            "reports would do"
+        )
+    if choice.coarse:
+        warnings.append(
+            "near this quantile the law of y has ties, an edge or a bound that thresholds "
+            f"{problem.cells.spacing:.3g} apart cannot resolve. The estimate may be off by about "
+            "that much, which the intervals leave out: collect with more thresholds"
+        )
+    if bandwidth > 1.3 * choice.bandwidth:
+        warnings.append(
+            f"the bandwidth {bandwidth:g} is wider than the {choice.bandwidth:.3g} that the counts "
+            "suggest, so the estimate may have a bias that the intervals leave out"
+        )
+    return warnings

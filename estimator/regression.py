@@ -30,12 +30,13 @@ def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimat
     """Fit `mean` or a likelihood model."""
     response = model.response(bits.low, bits.high)
     objective = _objective(bits, box.predictor, model, response)
-    if start is not None and (solution := resume(objective, start.params, box, response.unit)):
-        if _worst_error(solution, box.predictor, response.unit) < 3 * PRECISE:
-            return _finish(objective, box, model, response.unit, solution)
-    cold = _cold_start(bits, box, model, response)
-    solution = minimise(objective, cold, box, response.unit)
-    return _finish(objective, box, model, response.unit, solution)
+    unit = response.unit
+    solution = start and resume(objective, start.params, box, unit)
+    # An imprecise likelihood may have several maxima, and the start must not pick among them.
+    if not solution or (error := _worst_error(solution, box.predictor, unit)) > 3 * PRECISE:
+        solution = minimise(objective, _cold_start(bits, box, model, response), box, unit)
+        error = _worst_error(solution, box.predictor, unit)
+    return _finish(objective, box, model, unit, solution, 0.0 if model.kind == "mean" else error)
 
 
 def mean_params(bits: Bits, predictor: Predictor) -> Array:
@@ -63,7 +64,7 @@ def _objective(bits: Bits, predictor: Predictor, model: Model, response: Respons
 def _cold_start(bits: Bits, box: Box, model: Model, response: Response) -> Array:
     """Least squares on the debiased bits, carried to the scale of θ."""
     predictor, log_sigma = box.predictor, []
-    if model.law is not None and model.sigma is None:
+    if model.law is not None and model.estimates_sigma:
         params = mean_params(bits, predictor)
         sigma = 1.25 * mean_deviation(bits, predictor.at(params)[0]) / model.law.deviation
         response, log_sigma = model.response(bits.low, bits.high, sigma), [math.log(sigma)]
@@ -77,14 +78,13 @@ def _cold_start(bits: Bits, box: Box, model: Model, response: Response) -> Array
 
 
 def _finish(
-    objective: Objective, box: Box, model: Model, unit: float, solution: Solution
+    objective: Objective, box: Box, model: Model, unit: float, solution: Solution, error: float
 ) -> Estimate:
     """The estimate at a solution, if that is a maximum that the counts really mark out."""
     predictor, bits = box.predictor, objective.bits
     size = len(predictor.names)
     if isinstance(predictor, Nonlinear) and solution.converged:
         whitening(predictor.names, predictor.metric(solution.params[:size]))
-    error = 0.0 if model.kind == "mean" else _worst_error(solution, predictor, unit)
     if error > 2:
         raise FitError(_flat(model, solution.params[size:]))
     if not solution.converged:
@@ -92,7 +92,8 @@ def _finish(
         raise FitError(f"the fit did not converge: try {advice}, bounds, or more reports")
     sigma = math.exp(solution.params[size]) if len(solution.params) > size else None
     response = model.response(bits.low, bits.high, sigma)
-    found = Estimate(objective, box, unit, response, solution.params, covariance_at(solution, box))
+    covariance = covariance_at(solution, box)
+    found = Estimate(objective, bits.total, box, unit, response, solution.params, covariance)
     if (error > PRECISE or isinstance(predictor, Nonlinear)) and not _quadratic(found, solution):
         found.warnings.append(
             "too few reports for reliable intervals: within two standard errors of the estimate "

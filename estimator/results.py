@@ -40,7 +40,6 @@ class Fit:
         estimate: Estimate,
         terms: Terms,
         statement: Statement,
-        n: int,
         epsilon: float,
         key: str,
         coordinates: list[Array],
@@ -54,7 +53,7 @@ class Fit:
         self.bse = ByTerm(np.sqrt(np.diag(self._covariance)), self.terms)
         tails = [math.erfc(abs(z) / math.sqrt(2)) for z in self.params / self.bse]
         self.pvalues = ByTerm(tails, self.terms)
-        self.n, self.warnings = n, list(estimate.warnings)
+        self.n, self.warnings = round(estimate.reports), list(estimate.warnings)
         self.estimand, self.assumptions = statement.estimand, statement.assumptions
         self.model, self.quantile = statement.model.name, statement.model.quantile
         self.sigma, self.bandwidth = statement.model.sigma, estimate.bandwidth

@@ -78,7 +78,9 @@ class Statement:
         if model.kind == "mean":
             if self._uses_prior:
                 return [f"The mean of the clipped {y} has the fitted form in x."]
-            return [f"No law is assumed for {y}. The mean need not have the fitted form."]
+            form = " Its mean need not have the fitted form." * self.has_features
+            rounded = f" In effect {y} is rounded to halfway between two thresholds."
+            return [f"No law is assumed for {y}.{form}{rounded * (model.mechanism == 'threshold')}"]
         if model.kind == "quantile":
             return [
                 f"No law is assumed for {y}, but it has a smooth density around the quantile, "

@@ -6,6 +6,7 @@ import numpy as np
 
 from estimator.arrays import Array
 from estimator.estimates import Estimate, Start
+from estimator.models import Model
 from estimator.predictors import Predictor
 
 VERSION = 1
@@ -24,21 +25,20 @@ def write_state(estimate: Estimate, key: str) -> dict[str, Any]:
     return {"version": VERSION, "key": key, "params": params, "pilot": pilot}
 
 
-def read_state(state: Any, key: str, predictor: Predictor) -> Start | None:
+def read_state(state: Any, key: str, predictor: Predictor, model: Model) -> Start | None:
     """The start in a state, or None if the state is missing, damaged or from another fit."""
     size = len(predictor.names)
 
-    def params(coefficients: Any) -> Array:
+    def params(coefficients: Any, expected: int) -> Array:
         values = np.array(coefficients, dtype=float)
-        if values.ndim != 1 or not np.all(np.abs(values) < 1e100):
+        if values.shape != (expected,) or not np.all(np.abs(values) < 1e100):
             raise ValueError
-        if not len(values):
-            return values
-        return np.append(predictor.from_user(values[:size]), values[size:])
+        return np.append(predictor.from_user(values[:size]), values[size:]) if expected else values
 
     try:
         if (state["version"], state["key"]) == (VERSION, key):
-            return Start(params(state["params"]), params(state["pilot"]))
+            pilot = params(state["pilot"], size if model.kind == "quantile" else 0)
+            return Start(params(state["params"], size + model.estimates_sigma), pilot)
     except (TypeError, KeyError, ValueError, IndexError, OverflowError):
         pass
     return None

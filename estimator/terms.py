@@ -1,5 +1,6 @@
 """Terms: how values of x become the rows of a design, one row a term and one column a point."""
 
+import re
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -85,7 +86,8 @@ class Columns(FromFeatures):
         """The inverse of `from_unit_box`, clipped to the bounds as on a device."""
         bounds = np.array([(column.low, column.high) for column in self.columns]).reshape(-1, 2)
         low, high = bounds[:, :1], bounds[:, 1:]
-        return np.clip(2 * (design[int(self.intercept) :] - low) / (high - low) - 1, -1, 1)
+        scaled: Array = 2 * (design[int(self.intercept) :] - low) / (high - low) - 1
+        return np.clip(scaled, -1, 1)
 
 
 class Formula(FromFeatures):
@@ -95,8 +97,10 @@ class Formula(FromFeatures):
         self, text: str, survey: Survey, intercept: bool, points: Points, size: int
     ) -> None:
         self.text = text
-        response, tilde, right = text.rpartition("~")
-        if tilde and response.strip(" `") not in ("", survey.response.name):
+        response, tilde, right = text.partition("~")
+        if not tilde or response.count("(") > response.count(")"):  # In brackets, ~ is "not".
+            response, right = "", text
+        if response.strip(" `") not in ("", survey.response.name):
             raise InputError(
                 f"the left side of a formula can only be {survey.response.name!r}, the response "
                 "as it was collected, and may be left out"
@@ -104,7 +108,8 @@ class Formula(FromFeatures):
         self.features = survey.features
         self._spec: Any = right if intercept else f"{right} - 1"
         self._spec = self._matrix(points, size).model_spec
-        used = self._spec.variables_by_source.get("data", ())
+        found = self._spec.variables_by_source.get("data", ())
+        used = {*found, *(name.split(".")[0] for name in found), *re.split("['\"]", text)}
         self.features = tuple(feature for feature in survey.features if feature.name in used)
         self.names = tuple(name.replace("[T.", "[") for name in self._spec.column_names)
 
