@@ -70,8 +70,12 @@ class Connection:
 
     def read(self, size: int) -> bytes:
         """Up to `size` bytes; none once the server has closed."""
-        self._socket.settimeout(self._deadline.left())
-        return bytes(self._socket.recv(size))
+        while True:
+            self._socket.settimeout(self._deadline.left())
+            try:
+                return bytes(self._socket.recv(size))
+            except TimeoutError:
+                pass  # The deadline raises an error that says how long the wait was.
 
     def close(self) -> None:
         if self._socket:
