@@ -1,7 +1,7 @@
 """The `onebit` command: gathers the groups of commands and turns errors into exit statuses."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -49,14 +49,17 @@ def _root(
     """
 
 
+def commands_in(node: Any) -> Iterator[Any]:
+    """A command or group, and all that stand below it."""
+    yield node
+    for child in node.commands.values() if isinstance(node, TyperGroup) else ():
+        yield from commands_in(child)
+
+
 def command() -> Any:
     """The whole command tree, in which each `--some-option` also reads `ONEBIT_SOME_OPTION`."""
     root = typer.main.get_command(app)
-    pending = [root]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, TyperGroup):
-            pending.extend(node.commands.values())
+    for node in commands_in(root):
         for option in node.params:
             flag = max(option.opts, key=len)
             if isinstance(option, TyperOption) and flag not in _NEVER_FROM_ENVIRONMENT:

@@ -63,7 +63,7 @@ def _short(text: str, length: int) -> str:
 
 
 def _name_levels(axes: Axes, levels: Sequence[str]) -> None:
-    shown = range(0, len(levels), len(levels) // 12 + 1)
+    shown = range(0, len(levels), (len(levels) - 1) // 16 + 1)
     names = [_short(levels[place], 14) for place in shown]
     slanted: Any = {"rotation": 40, "ha": "right"} if len("".join(names)) > 30 else {}
     axes.set_xticks(shown, names, **slanted)
@@ -125,6 +125,26 @@ def fitted_alone(survey: Survey, feature: Feature, fits: Coloured) -> Chart:
     return chart
 
 
+def cell_values(survey: Survey, counts: Counts) -> Chart:
+    """Private x: the debiased value of each cell, or of the 24 that have most reports."""
+    shown = np.sort(np.argsort(-counts.n, kind="stable")[:24])
+    n, ones, p = counts.n[shown], counts.ones[shown], survey.flip_probability
+    smoothed = (ones + 2) / (n + 4)
+    share = (ones / n - p) / (1 - 2 * p)
+    reach = Z * np.sqrt(smoothed * (1 - smoothed) / n) / (1 - 2 * p)
+    columns = survey.layout.describe(counts.cells[shown]).values()
+    names = ["".join(map(str, parts)) for parts in zip(*columns, strict=True)] or ["all"]
+    response = survey.response
+    low, high, labels = response.low, response.high, ("flipped bits of x", response.name)
+    if survey.mechanism == "moments":
+        low, high, labels = -1, 1, ("moment", "mean, scaled to [-1, 1]")
+    chart = Chart("The debiased value of each cell")
+    with _drawing(chart, *labels) as axes:
+        _points(axes, range(len(n)), low + (high - low) * share, (high - low) * reach, "#444444")
+        _name_levels(axes, names)
+    return chart
+
+
 def distribution_function(survey: Survey, counts: Counts) -> Chart:
     name = survey.response.name
     chart = Chart(f"The distribution function of {name}")
@@ -141,6 +161,7 @@ def _times(axes: Axes, seconds: Sequence[float]) -> Any:
     axes.xaxis.set_major_locator(locator)
     formatter = dates.ConciseDateFormatter(locator, tz=UTC)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_formatter(formatter)
+    axes.set_xlabel(axes.get_xlabel(), loc="left")  # The date stands at the right.
     return [datetime.fromtimestamp(moment, UTC) for moment in seconds]
 
 

@@ -98,7 +98,8 @@ def _lines(survey: Survey, counts: Counts, fits: charts.Coloured) -> list[charts
     features = survey.features[:_MAX_CHARTS] if fits else ()
     if survey.layout.public:
         return [charts.against_counts(survey, counts, feature, fits) for feature in features]
-    return [charts.fitted_alone(survey, feature, fits) for feature in features]
+    cells = [charts.cell_values(survey, counts)] if len(counts) else []
+    return [charts.fitted_alone(survey, feature, fits) for feature in features] + cells
 
 
 def _latest_series(history: Sequence[StoredFit]) -> list[StoredFit]:

@@ -1,0 +1,123 @@
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests import turbine
+
+TRUTH = {"Intercept": 15, "load": 2, "mode[boost]": 6}
+
+
+def fit(onebit, *options, name="pumps"):
+    done = onebit("fit", name, "--json", *options)
+    assert done.status == 0, done.err
+    return json.loads(done.out)
+
+
+def assert_near(result, truth):
+    assert list(result["params"]) == list(truth)
+    for term, value in truth.items():
+        assert abs(result["params"][term] - value) < 3 * result["bse"][term], term
+
+
+@pytest.mark.parametrize("model", ["mean", "quantile", "gaussian", "ald"])
+def test_each_model_finds_the_truth(onebit, pumps, model):
+    pumps("--seed", 1)
+    result = fit(onebit, "--model", model)
+    assert (result["n"], result["converged"]) == (4000, True)
+    assert_near(result, TRUTH)
+    assert result["conf_int"]["load"][0] < result["params"]["load"] < result["conf_int"]["load"][1]
+
+
+def test_the_turbine_mean_lands_on_least_squares(onebit, turbine_files):
+    onebit("replay", turbine.survey_file("public-x"), *turbine_files, "--seed", 1)
+    result = fit(onebit, "--model", "mean", name="turbine-public-x")
+    assert result["n"] == 36_733
+    assert_near(result, {"Intercept": 111.62, "AT": -1.0055, "AH": -0.1286, "TEY": -0.1385})
+    refused = onebit("fit", "turbine-public-x", "--model", "quantile")
+    assert refused.status == 2
+    assert "threshold" in refused.err
+    assert "ald" in refused.err
+
+
+def test_a_prior_file_replaces_the_corners(onebit, turbine_files):
+    survey = turbine.survey_file("private-x")
+    onebit("replay", survey, *turbine_files, "--seed", 1, "--resample", 3_000_000)
+    corners = fit(onebit, "--features", "AT", name="turbine-private-x")
+    sample = fit(onebit, "--features", "AT", "--prior", turbine_files[0], name="turbine-private-x")
+    assert corners["params"]["AT"] > -0.2
+    assert "moments" in corners["warnings"][0]
+    assert sample["params"]["AT"] == pytest.approx(-0.85, abs=0.3)
+
+
+def test_several_quantiles_give_one_fit_each(onebit, pumps):
+    pumps("--seed", 1, "--resample", 200_000)
+    out = onebit("fit", "pumps", "--json", "--quantile", 0.16, "--quantile", 0.84).out
+    intercepts = [json.loads(line)["params"]["Intercept"] for line in out.splitlines()]
+    assert intercepts == pytest.approx([12, 18], abs=0.5)
+
+
+def test_terms_are_chosen_after_collection(onebit, pumps):
+    pumps("--seed", 1)
+    assert list(fit(onebit, "--features", "")["params"]) == ["Intercept"]
+    assert list(fit(onebit, "--features", "load", "--no-intercept")["params"]) == ["load"]
+    assert len(fit(onebit, "--formula", "load * mode")["params"]) == 4
+    bounded = fit(onebit, "--bound", "load=:1", "--bound", "mode[boost]=-inf:100")
+    assert bounded["params"]["load"] == pytest.approx(1)
+    assert any("bound" in warning for warning in bounded["warnings"])
+
+
+def test_inference_as_json_and_as_text(onebit, pumps):
+    pumps("--seed", 1)
+    Path("x.csv").write_text("Mode;Load\nBOOST;2,5\n")
+    options = ["--test", "load = 2", "--diagnostics", "--bootstrap", 300, "--seed", 1]
+    result = fit(onebit, *options, "--predict", "x.csv")
+    params, bse = result["params"], result["bse"]
+    z = (params["load"] - 2) / bse["load"]
+    assert result["wald_tests"][0]["statistic"] == pytest.approx(z**2)
+    assert result["diagnostics"]["goodness_of_fit"]["p_value"] > 0.01
+    assert result["bootstrap"]["bse"]["load"] == pytest.approx(bse["load"], rel=0.15)
+    (prediction,) = result["predictions"]
+    assert prediction["value"] == pytest.approx(np.dot([1, 2.5, 1], list(params.values())))
+    text = onebit("fit", "pumps", *options, "--predict", "x.csv").out
+    for part in (
+        "Wald test of load = 2",
+        "Goodness of fit",
+        "300 draws",
+        f"{prediction['value']:.5g}",
+    ):
+        assert part in text
+
+
+def test_no_trustworthy_fit_exits_with_1_and_prints_no_table(onebit, pumps):
+    onebit("survey", "add", "pumps.toml")
+    done = onebit("fit", "pumps")
+    assert (done.status, done.out) == (1, "")
+    assert "no reports" in done.err
+    Path("pumps.csv").write_text("load,mode,power\n" + "0,eco,20\n4,eco,30\n" * 500)
+    pumps()
+    done = onebit("fit", "pumps", "--json")
+    assert (done.status, done.out) == (1, "")
+    assert "mode[boost]" in done.err
+
+
+def test_windows_are_chosen_by_time(onebit, pumps, monkeypatch):
+    for day, reports in (("01", 1000), ("02", 2000), ("09", 4000)):
+        pumps("--at", f"2026-03-{day}T13:00", "--resample", reports)
+    monkeypatch.setattr(time, "time", lambda: 1773100000)  # 2026-03-09, late in the day
+    for options, n in [
+        ("--since 2026-03-02", 6000),
+        ("--until 2026-03-02", 1000),
+        ("--since 2026-03-02T01:00+01:00 --until 2026-03-09", 2000),
+        ("--last 7d", 4000),
+        ("--last 8d", 6000),
+        ("--last 1d --until 2026-03-03", 2000),
+    ]:
+        done = onebit("fit", "pumps", "--json", *options.split())
+        assert json.loads(done.out)["n"] == n, options
+        assert "windows of" not in done.err
+    inside = onebit("fit", "pumps", "--json", "--since", "2026-03-02T18:00")
+    assert json.loads(inside.out)["n"] == 6000
+    assert "windows of 1d: using those since 2026-03-02T00:00:00Z" in inside.err

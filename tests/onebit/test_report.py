@@ -1,0 +1,124 @@
+"""The report page, as a browser shows it."""
+
+import base64
+import json
+import os
+import random
+import shutil
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from tests import turbine
+
+MARKUP = "</td><img src=x onerror=alert(1)>$\\frac{{ 7*7 }}$東京" + "W" * 40
+
+
+@pytest.fixture(scope="module")
+def browser():
+    executable = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not executable:
+        pytest.skip("Chromium is missing: apt-get install chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=executable)
+
+
+@pytest.fixture
+def show(browser):
+    """Opens a page offline, and checks what must hold for every report at this width."""
+    context = browser.new_context(offline=True)
+
+    def show(path, width=1280):
+        page, requests, errors = context.new_page(), [], []
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: errors.append(message.text))
+        page.set_viewport_size({"width": width, "height": 800})
+        page.goto(Path(path).resolve().as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [page.url]
+        assert errors == []
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0 && i.alt)")
+        return page
+
+    yield show
+    context.close()
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_page_shows_what_fit_prints(onebit, pumps, show, width):
+    for day in "12":
+        pumps("--resample", 50_000, "--seed", day, "--at", f"2026-01-0{day}")
+        onebit("refit", "pumps", "--once")
+    assert onebit("report", "pumps").out == "pumps.html\n"
+    page = show("pumps.html", width)
+    titles = ["mean", "quantile 0.1", "quantile 0.5", "quantile 0.9"]
+    assert page.locator(".fit h3").all_inner_texts() == titles
+    fit = json.loads(onebit("fit", "pumps", "--json").out)
+    _, estimate, _, interval, _ = (
+        page.locator(".fit tbody tr").nth(1).locator("td").all_text_contents()
+    )
+    shown = [float(number) for number in (estimate, *interval.split(" to "))]
+    assert shown == pytest.approx([fit["params"]["load"], *fit["conf_int"]["load"]], abs=0.001)
+    charts = [page.locator(f"#{part} img").count() for part in ("lines", "reports", "history")]
+    assert charts == [2, 2, 3]
+    assert "Goodness of fit: chi2" in page.inner_text("#diagnostics")
+    privacy = page.inner_text("#privacy")
+    for words in ("1.8%", "54.6 times", "grid: load, mode", "answers once"):
+        assert words in privacy
+
+
+def test_names_stay_text(onebit, pumps, show):
+    for path, quote in (
+        (Path("pumps.toml"), lambda text: json.dumps(text)[1:-1]),
+        (Path("pumps.csv"), str),
+    ):
+        text = path.read_text()
+        for name in ("power", "mode", "boost"):
+            text = text.replace(name, quote(name + MARKUP))
+        path.write_text(text, encoding="utf-8")
+    pumps("--seed", 1)
+    assert onebit("report", "pumps", "--model", "mean").status == 0
+    page = show("pumps.html", 360)
+    assert page.locator(".term").last.text_content() == f"mode{MARKUP}[boost{MARKUP}]"
+    assert page.locator("script, [onerror]").count() == 0
+    source = page.locator("#lines img").last.get_attribute("src")
+    svg = ElementTree.fromstring(base64.b64decode(source.partition(",")[2]))
+    assert "mode</td><img src=x onerror=alert(1)>$\\frac" in "".join(svg.itertext())
+
+
+def test_a_survey_with_no_reports_gets_a_page_that_says_so(onebit, pumps, show):
+    onebit("survey", "add", "pumps.toml")
+    assert onebit("report", "pumps", "-o", "empty.html").status == 1
+    page = show("empty.html")
+    assert "no reports" in page.locator(".refused").first.inner_text()
+    assert page.locator("table").count() == 0
+
+
+@pytest.mark.parametrize(
+    ("mechanism", "words"), [("private-x", "corner prior"), ("moments", "covers the features")]
+)
+def test_private_features(onebit, turbine_files, show, mechanism, words):
+    onebit(
+        "replay", turbine.survey_file(mechanism), *turbine_files, "--resample=3000000", "--seed=1"
+    )
+    assert onebit("report", f"turbine-{mechanism}", "-o", "page.html").status == 0
+    page = show("page.html")
+    assert words in page.inner_text("main")
+    assert page.locator("#lines img").count() == 4
+
+
+def test_the_demo_recovers_the_truth_and_writes_a_page(onebit, show, monkeypatch):
+    random.seed(1)
+    monkeypatch.setattr(os, "urandom", random.Random(1).randbytes)
+    monkeypatch.setenv("ONEBIT_STORE", "real.db")
+    done = onebit("demo", "--devices", 20_000)
+    assert done.status == 0
+    assert "20,000 reports" in done.out
+    rows = [line.split() for line in done.out.splitlines() if line.endswith(("yes", "no"))]
+    assert len(rows) == 9
+    for *_, truth, estimate, low, _, high, _ in rows:
+        assert abs(float(estimate) - float(truth)) < float(high) - float(low)
+    assert not Path("real.db").exists()
+    assert "threshold" in show("onebit-demo.html").inner_text("header")
