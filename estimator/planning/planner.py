@@ -1,0 +1,253 @@
+"""The planner: the real estimator, run on the counts that a survey can be expected to gather."""
+
+import copy
+import functools
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from estimator.arrays import Array, ByTerm
+from estimator.bits import Tally
+from estimator.errors import FitError
+from estimator.fitting import fit
+from estimator.models import Model
+from estimator.planning import ladders, variants
+from estimator.planning.chances import expected_report
+from estimator.planning.forecasts import Forecast, Goal, obstacle, shortfall
+from estimator.planning.premises import from_guess, from_pilot, response_unit, two_figures
+from protocol import InputError, Survey
+from protocol.cells import LAYOUTS
+from protocol.errors import suggestion
+
+_FIRST_TRY = 100_000
+_QUICK_PRIOR_WORK = 2**26
+
+
+@dataclass(frozen=True)
+class BoundsOption:
+    """One choice of bounds, which are those of `forecast.survey`.
+
+    Attributes:
+        clipped: for the response and each numeric feature, the share of readings outside them.
+        clipping_bias: how far clipping the response moves each estimate.
+    """
+
+    forecast: Forecast
+    clipped: dict[str, float]
+    clipping_bias: ByTerm
+
+
+@dataclass(frozen=True)
+class MechanismOption:
+    """One mechanism, and the model by which it answers the question.
+
+    Attributes:
+        forecast: the fit at the given n, or None if the mechanism does not apply.
+        needed: the fit at the least n that meets the goal, or None if there is no such n.
+        obstacle: why either is None.
+    """
+
+    mechanism: str
+    sample_prior: bool
+    forecast: Forecast | None
+    needed: Forecast | None
+    obstacle: str | None
+
+
+class Planner:
+    """Forecasts for a survey, from a pilot sample or else a guess.
+
+    Args:
+        pilot: raw readings, as a mapping of the response and each feature to its values.
+        model, quantile, sigma: as in `fit`. Where `gaussian` needs σ, it is given the true one.
+        mean, sd: with no pilot, y's mean at the average x, and its spread around the line.
+        slopes: true slopes by term. With no pilot, those left out are 0, and None gives each
+            feature a modest one. With a pilot, they replace the pilot's own.
+        sample_prior: under `private-x`, fit with the true law of x as the prior, not the corners.
+
+    Attributes:
+        assumptions: sentences that say what the plan rests on, defaults included.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        pilot: Any = None,
+        *,
+        model: str = "mean",
+        quantile: float | None = None,
+        sigma: float | None = None,
+        mean: float | None = None,
+        sd: float | None = None,
+        slopes: Mapping[str, float] | None = None,
+        sample_prior: bool = False,
+    ) -> None:
+        if not isinstance(survey, Survey) or not isinstance(model, str):
+            raise InputError("a Planner takes a protocol.Survey, and a model by its name")
+        if sample_prior and not (survey.mechanism == "private-x" and survey.features):
+            raise InputError("a sample prior is for a private-x survey with features")
+        self.survey, self.sample_prior = survey, sample_prior
+        self._model = Model.choose(model, "threshold", quantile=quantile, sigma=sigma)
+        self._model.response(survey.response.low, survey.response.high)
+        if pilot is None:
+            self._population, self.assumptions = from_guess(survey, self._model, mean, sd, slopes)
+        elif mean is None and sd is None:
+            self._population, self.assumptions = from_pilot(survey, self._model, pilot, slopes)
+        else:
+            raise InputError("the mean and the sd are a guess, which a pilot replaces: give one")
+        self._truth = self._by_term(self._without_dust(self._population.truth(self._model)))
+        Model.choose(model, survey.mechanism, **self._options())
+        self._report = functools.lru_cache(2)(
+            functools.partial(expected_report, population=self._population)
+        )
+
+    def goal(self, goal: Goal | None = None) -> Goal:
+        """The goal, checked, with its defaults filled in."""
+        goal, terms = Goal() if goal is None else goal, self._truth.keys()
+        if not isinstance(goal, Goal):
+            raise InputError("a goal must be an estimator.planning.Goal")
+        term = terms[:2][-1] if goal.term is None else goal.term
+        if term not in terms:
+            raise InputError(f"there is no term {term!r}; {suggestion(term, terms)}")
+        if goal.power is not None and not self._truth[term]:
+            raise InputError(f"{term!r} is taken to be 0, so there is no effect to find: set it")
+        if goal.width is not None or goal.power is not None:
+            return replace(goal, term=term)
+        ranges = {column.term: column.high - column.low for column in self.survey.layout.columns}
+        unit = response_unit(self.survey, self._model) / ranges.get(term, 1)
+        return Goal(term, two_figures(unit / 20))
+
+    def forecast(self, n: int, epsilon: float | None = None) -> Forecast:
+        """The fit to expect from n reports, at the survey's ε or this one."""
+        n, survey = _reports(n), self.survey
+        if epsilon is not None:
+            survey = survey.model_copy(update={"epsilon": epsilon})
+        cells, share, ones = self._report(survey)
+        counts, name = Tally(cells, n * share, n * ones), self._model.name
+        result = functools.partial(Forecast, survey, name, self._model.quantile, n, self._truth)
+        try:
+            found = fit(survey, counts, name, prior=self._prior(), **self._options())
+        except FitError as error:
+            unknown = self._by_term(np.full(len(self._truth), np.nan))
+            return result(unknown, unknown, refusal=str(error))
+        params = self._by_term(self._without_dust(found.params))
+        return result(params, found.bse, tuple(found.warnings))
+
+    def reports_needed(self, goal: Goal | None = None, epsilon: float | None = None) -> int:
+        """The least n, to two figures, that meets the goal with no warning of too few reports.
+
+        Raises FitError if no n up to 10¹² does.
+        """
+        wanted = self.goal(goal)
+        found = ladders.least_reports(
+            lambda n: shortfall(self.forecast(n, epsilon), wanted), _FIRST_TRY
+        )
+        if found is None:
+            cause = _cause(self.forecast(ladders.REPORTS[-1], epsilon), wanted)
+            raise FitError(f"no number of reports would do: even with 10^12, {cause}")
+        return found
+
+    def epsilon_needed(self, n: int, goal: Goal | None = None) -> float:
+        """The least ε, to two figures, at which n reports meet the goal.
+
+        Raises FitError if none does: with no flips at all, one bit still says little.
+        """
+        wanted = self.goal(goal)
+        found = ladders.least_epsilon(lambda epsilon: shortfall(self.forecast(n, epsilon), wanted))
+        if found is None:
+            cause = _cause(self.forecast(n, ladders.EPSILONS[-1]), wanted)
+            raise FitError(f"no epsilon would do for {n:,} reports: even at the largest, {cause}")
+        return found
+
+    def compare_bounds(self, n: int) -> list[BoundsOption]:
+        """The survey's own bounds; then narrow to wide ones for the response; then, where private
+        features fill their bounds badly, closer ones for those."""
+        surveys = [self.survey, *variants.with_response_bounds(self.survey, self._population)]
+        unclipped = surveys[-1].to_dict()["response"]
+        surveys += variants.with_feature_bounds(self.survey, self._population)
+        forecast = functools.cache(lambda survey: self._variant(survey).forecast(n))
+        options = []
+        for survey in dict.fromkeys(surveys):
+            free = forecast(survey.model_copy(update={"response": unclipped}))
+            bias = self._by_term(self._without_dust(forecast(survey).params - free.params))
+            options.append(BoundsOption(forecast(survey), self._clipped(survey), bias))
+        return options
+
+    def compare_mechanisms(self, n: int, goal: Goal | None = None) -> list[MechanismOption]:
+        """Every mechanism at the survey's ε. One that cannot fit `quantile` is shown with `ald`."""
+        n, goal = _reports(n), self.goal(goal)
+        choices = [(mechanism, False) for mechanism in LAYOUTS]
+        columns = len(self.survey.layout.columns)
+        if self.sample_prior or (columns and len(self._population) << columns < _QUICK_PRIOR_WORK):
+            choices.append(("private-x", True))
+        return [self._mechanism_option(*choice, n, goal) for choice in choices]
+
+    def _mechanism_option(
+        self, mechanism: str, sample_prior: bool, n: int, goal: Goal
+    ) -> MechanismOption:
+        forecast = None
+        try:
+            other = self._variant(variants.with_mechanism(self.survey, mechanism))
+            other.sample_prior = sample_prior
+            if self._model.kind == "quantile" and mechanism in ("public-x", "private-x"):
+                other._model = replace(self._model, name="ald")
+            forecast = other.forecast(n)
+            needed = other.forecast(other.reports_needed(goal))
+        except (InputError, FitError) as error:
+            return MechanismOption(mechanism, sample_prior, forecast, None, str(error))
+        return MechanismOption(mechanism, sample_prior, forecast, needed, None)
+
+    def _variant(self, survey: Survey) -> Self:
+        other = copy.copy(self)
+        other.survey = survey
+        return other
+
+    def _options(self) -> dict[str, Any]:
+        sigma = self._model.sigma
+        if self._model.kind == "gaussian" and self.survey.mechanism != "threshold":
+            sigma = sigma or self._population.deviation
+        return {"quantile": self._model.quantile, "sigma": sigma}
+
+    def _prior(self) -> dict[str, Any] | None:
+        if not self.sample_prior:
+            return None
+        points = self._population.points
+        return {
+            f.name: points[f.name] if f.levels is None else f.values[points[f.name]]
+            for f in self.survey.features
+        }
+
+    def _clipped(self, survey: Survey) -> dict[str, float]:
+        population, response = self._population, survey.response
+        clipped = {response.name: population.outside(response.low, response.high)}
+        for feature in survey.features:
+            if feature.levels is None:
+                values, (low, high) = population.points[feature.name], feature.bounds
+                outside = (values < low) | (values > high)
+                clipped[feature.name] = float(population.weights @ outside)
+        return clipped
+
+    def _without_dust(self, params: Array) -> Array:
+        """Coefficients with 0 for those that are rounding error, whose sign means nothing."""
+        ranges = [1, *(column.high - column.low for column in self.survey.layout.columns)]
+        dust = 1e-7 * response_unit(self.survey, self._model) / np.array(ranges)
+        return np.where(np.abs(params) < dust, 0.0, params)
+
+    def _by_term(self, values: Array) -> ByTerm:
+        return ByTerm(values, self._population.terms.names)
+
+
+def _reports(n: Any) -> int:
+    most = ladders.REPORTS[-1]
+    whole = isinstance(n, numbers.Real) and not isinstance(n, bool) and float(n).is_integer()
+    if not (whole and 1 <= n <= most):
+        raise InputError(f"the number of reports must be whole, from 1 to {most:,}, not {n!r}")
+    return int(n)
+
+
+def _cause(forecast: Forecast, goal: Goal) -> str:
+    width = forecast.width[goal.term]
+    return obstacle(forecast, goal) or f"the interval for {goal.term!r} is {width:.3g} wide"

@@ -1,0 +1,162 @@
+"""The readings that a plan assumes, and the coefficients that they would give with no privacy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from estimator.arrays import Array, Integers, gram
+from estimator.errors import FitError
+from estimator.laws import Normal, Triple
+from estimator.models import Model
+from estimator.predictors import Linear
+from estimator.terms import Columns, Points
+from protocol import InputError
+
+
+@dataclass(frozen=True)
+class Population:
+    """Weighted rows. In each, x is fixed and y is normal around `centre`, or just `centre` where
+    `spread` is zero. The weights add up to one."""
+
+    terms: Columns
+    points: Points
+    centre: Array
+    spread: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    @cached_property
+    def design(self) -> Array:
+        """One row a term, with x neither clipped nor rounded."""
+        return self.terms.design(self.points, len(self))
+
+    @property
+    def yes_or_no(self) -> bool:
+        return not self.spread.any() and bool(np.isin(self.centre, (0, 1)).all())
+
+    @property
+    def residuals(self) -> Array:
+        """The distance of each centre from the least-squares fit."""
+        return self.centre - self._least_squares @ self._linear.rows
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of y around the least-squares fit."""
+        return float(np.sqrt(self.weights @ (self.residuals**2 + self.spread**2)))
+
+    def above(self, t: Array | float, rows: Integers | slice = slice(None)) -> Array:
+        """For each row, P(y > t). A column of values of t gives a matrix."""
+        from scipy.special import ndtr
+
+        distance, spread = self.centre[rows] - t, self.spread[rows]
+        if not spread.any():
+            return (distance > 0).astype(float)
+        return np.where(spread > 0, ndtr(distance / np.where(spread > 0, spread, 1)), distance > 0)
+
+    def share(self, low: float, high: float) -> Array:
+        """For each row, where the mean of the clipped y lies between the bounds, from 0 to 1."""
+        spread = np.where(self.spread > 0, self.spread, 1)
+        lower, upper = (Normal().excess((end - self.centre) / spread)[0] for end in (low, high))
+        mean = np.clip(self.centre, low, high) + self.spread * (lower - upper)
+        return np.clip((mean - low) / (high - low), 0, 1)
+
+    def outside(self, low: float, high: float) -> float:
+        """The share of readings that these bounds clip."""
+        return float(self.weights @ (1 - self.above(np.nextafter(low, -np.inf)) + self.above(high)))
+
+    def central(self, tail: float) -> tuple[float, float]:
+        """The ends of y that leave this share out on each side. With 0, all but 3 in 100,000."""
+        from scipy.optimize import brentq
+
+        least = float(np.min(self.centre - 4 * self.spread))
+        most = float(np.max(self.centre + 4 * self.spread))
+        if not tail or least == most:
+            return least, most
+        margin = 1e-6 * (most - least)
+        low, high = (
+            brentq(
+                lambda t, above=above: self.weights @ self.above(t) - above,
+                least - margin,
+                most + margin,
+                xtol=margin,
+            )
+            for above in (1 - tail, tail)
+        )
+        return max(low, least), min(high, most)
+
+    def truth(self, model: Model) -> Array:
+        """What the model is after: its coefficients from the raw readings."""
+        if model.kind == "logistic":
+            params = self._minimise(self._logistic_loss)
+            if self._split(params):
+                raise InputError(
+                    "the answers are all yes or all no for some values of the features, so their "
+                    "log-odds are infinite: use a larger pilot, or the model mean"
+                )
+        elif model.quantile is None or not self.deviation:
+            params = self._least_squares
+        else:
+            params = self._quantile_params(model.quantile)
+        return self._linear.to_user @ params
+
+    def moved(self, by: Array) -> Self:
+        """The same readings with each row's y shifted."""
+        return replace(self, centre=self.centre + by)
+
+    @cached_property
+    def _linear(self) -> Linear:
+        try:
+            return Linear(self.terms.names, self.design, self.weights)
+        except FitError as error:
+            cause = str(error).partition(". ")[0]
+            raise InputError(f"the pilot cannot settle every term, as {cause}") from None
+
+    @cached_property
+    def _least_squares(self) -> Array:
+        return self._linear.rows @ (self.weights * self.centre)
+
+    def _quantile_params(self, alpha: float) -> Array:
+        residuals = self.residuals / self.deviation
+        spread = np.maximum(self.spread / self.deviation, 1e-3)
+
+        def check_loss(theta: Array) -> Triple:
+            v = (theta - residuals) / spread
+            excess, above, density = Normal().excess(v)
+            value = spread * (np.maximum(v, 0) + excess - alpha * v)
+            return value, 1 - above - alpha, density / spread
+
+        shift = self._minimise(check_loss)
+        return self._least_squares + self.deviation * shift
+
+    def _logistic_loss(self, theta: Array) -> Triple:
+        chance = (1 + np.tanh(theta / 2)) / 2
+        value = np.logaddexp(0, theta) - self.centre * theta
+        return value, chance - self.centre, chance * (1 - chance)
+
+    def _split(self, params: Array) -> bool:
+        """Whether the logistic loss is flat in some direction, as it is on the way to infinity."""
+        rows = self._linear.rows
+        second = self._logistic_loss(params @ rows)[2]
+        return bool(np.linalg.eigvalsh(gram(rows, self.weights * second))[0] < 1e-7)
+
+    def _minimise(self, loss: Callable[[Array], Triple]) -> Array:
+        """The minimum of a convex loss of θ, summed over the rows."""
+        from scipy.optimize import minimize
+
+        rows, weights = self._linear.rows, self.weights
+
+        def value(params: Array) -> tuple[float, Array]:
+            values, first, _ = loss(params @ rows)
+            return float(weights @ values), rows @ (weights * first)
+
+        def hessian(params: Array) -> Array:
+            return gram(rows, weights * loss(params @ rows)[2])
+
+        start = np.zeros(len(rows))
+        found = minimize(value, start, jac=True, hess=hessian, method="trust-exact", tol=1e-9)
+        return np.asarray(found.x, dtype=float)

@@ -1,0 +1,68 @@
+"""Other surveys that could ask the same question: other bounds, and other mechanisms."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from estimator.planning.population import Population
+from protocol import Survey
+from protocol.cells import DEFAULT_THRESHOLDS, LAYOUTS
+from protocol.survey import MAX_CELLS
+
+TAILS = (0.05, 0.01, 0.001)
+FEATURE_TAIL = 0.01
+MOST_STEPS = 20
+
+
+def with_mechanism(survey: Survey, mechanism: str) -> Survey:
+    """The survey under another mechanism. Features that become public get as fine a grid as fits,
+    up to `MOST_STEPS`. Raises SurveyError if the mechanism cannot take these features."""
+    if mechanism == survey.mechanism:
+        return survey
+    table = survey.to_dict()
+    table["response"].pop("thresholds", None)
+    numeric = [feature for feature in table["features"] if "levels" not in feature]
+    if not LAYOUTS[mechanism].public:
+        for feature in numeric:
+            feature.pop("step", None)
+    elif numeric and not survey.layout.public:
+        levels = math.prod(len(feature.levels) for feature in survey.features if feature.levels)
+        room = (MAX_CELLS // DEFAULT_THRESHOLDS // levels) ** (1 / len(numeric))
+        for feature in numeric:
+            steps = max(2, min(int(room) - 1, MOST_STEPS))
+            feature["step"] = (feature["high"] - feature["low"]) / steps
+    return Survey.from_dict(table | {"mechanism": mechanism})
+
+
+def with_response_bounds(survey: Survey, population: Population) -> Iterator[Survey]:
+    """The survey with bounds that clip ever less of y, and at last none. Not for yes or no."""
+    for tail in () if population.yes_or_no else (*TAILS, 0):
+        low, high = population.central(tail)
+        if low < high:
+            response = survey.to_dict()["response"] | _rounded_out(low, high)
+            yield survey.model_copy(update={"response": response})
+
+
+def with_feature_bounds(survey: Survey, population: Population) -> Iterator[Survey]:
+    """The survey with its private features' bounds fitted to their values, unless they are so."""
+    features, changed = survey.to_dict()["features"], False
+    for feature in () if survey.layout.public else features:
+        if "levels" not in feature:
+            values = population.points[feature["name"]]
+            low, high = np.quantile(values, [FEATURE_TAIL, 1 - FEATURE_TAIL]).tolist()
+            moved = abs(low - feature["low"]) + abs(high - feature["high"])
+            if low < high and moved > (high - low) / 10:
+                feature.update(_rounded_out(low, high))
+                changed = True
+    if changed:
+        yield survey.model_copy(update={"features": features})
+
+
+def _rounded_out(low: float, high: float) -> dict[str, float]:
+    decimals = -math.floor(math.log10((high - low) / 15))
+    step = 10.0**-decimals
+    return {
+        "low": round(math.floor(low / step + 1e-3) * step, decimals),
+        "high": round(math.ceil(high / step - 1e-3) * step, decimals),
+    }

@@ -1,0 +1,152 @@
+"""`onebit plan`: choose n, ε, bounds and a mechanism before collecting."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import typer
+
+from onebit import terminal
+from onebit.commands.options import FileOptions, JsonOption, SurveyFileArgument, grouped
+from onebit.datafiles.columns import Wanted, read_all
+from onebit.datafiles.sources import open_sources
+from onebit.surveyfiles import read_survey
+from protocol import InputError
+from protocol.variables import Feature, Response
+
+app = typer.Typer()
+
+
+@dataclass(frozen=True)
+class GoalOptions:
+    """What is wanted of one coefficient."""
+
+    term: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The coefficient to plan for. Default: the first slope."),
+    ] = None
+    width: Annotated[
+        float | None, typer.Option(metavar="W", help="The widest 95% interval, from end to end.")
+    ] = None
+    power: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="The chance of showing its sign, such as 0.8."),
+    ] = None
+
+
+@dataclass(frozen=True)
+class GuessOptions:
+    """What the readings are taken to be."""
+
+    mean: Annotated[
+        float | None,
+        typer.Option(metavar="Y", help="With no pilot: the response's mean. Default: mid-range."),
+    ] = None
+    sd: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="With no pilot: its standard deviation around the line."),
+    ] = None
+    slope: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TERM=B", help="A true slope, also in place of a pilot's. Repeatable."
+        ),
+    ] = None
+
+    @property
+    def slopes(self) -> dict[str, float] | None:
+        slopes: dict[str, float] = {}
+        for text in self.slope or ():
+            term, _, value = (part.strip() for part in text.rpartition("="))
+            if not term or not math.isfinite(slope := _number(value)):
+                raise InputError(f"--slope takes a term and a number, as in AT=-0.5, not {text!r}")
+            if term in slopes:
+                raise InputError(f"--slope gives {term!r} twice")
+            slopes[term] = slope
+        return slopes or None
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _whole(text: str) -> int:
+    if not _number(text).is_integer():
+        raise InputError(f"--reports takes a whole number, such as 50000 or 1e6, not {text!r}")
+    return int(float(text))
+
+
+@app.command()
+@grouped
+def plan(
+    file: SurveyFileArgument,
+    pilot: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[PILOT]...", help="Raw readings like the fleet's: CSV or xlsx."),
+    ] = None,
+    *,
+    goal: GoalOptions,
+    reports: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N", help="The reports that you will have: find the epsilon for them."
+        ),
+    ] = None,
+    epsilon: Annotated[
+        float | None, typer.Option(metavar="E", help="Use this in place of the survey's epsilon.")
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="mean|quantile|ald|gaussian|logistic",
+            help="The model to be fitted. Default: mean, or quantile with --quantile.",
+        ),
+    ] = None,
+    quantile: Annotated[
+        float | None, typer.Option(metavar="Q", help="For quantile and ald. Default: 0.5.")
+    ] = None,
+    sigma: Annotated[
+        float | None, typer.Option(metavar="S", help="The scale that ald or gaussian assumes.")
+    ] = None,
+    sample_prior: Annotated[
+        bool,
+        typer.Option("--sample-prior", help="For private-x: the fit will have a true sample of x."),
+    ] = False,
+    guess: GuessOptions,
+    as_json: JsonOption = False,
+    reading: FileOptions,
+) -> None:
+    """Find the reports or the epsilon that a survey needs, and compare bounds and mechanisms."""
+    from estimator.planning import Goal, Planner
+    from onebit.plans import Plan
+
+    survey = read_survey(file)
+    if epsilon is not None:
+        survey = survey.model_copy(update={"epsilon": epsilon})
+    wanted = Goal(goal.term, goal.width, goal.power)
+    n, slopes, columns = None if reports is None else _whole(reports), guess.slopes, None
+    if pilot:
+        variables: list[Response | Feature] = [survey.response, *survey.features]
+        with open_sources(pilot, reading.dialect) as sources:
+            columns = read_all(sources, [*map(Wanted.of, variables)])
+    planner = Planner(
+        survey,
+        columns,
+        model=model or ("mean" if quantile is None else "quantile"),
+        quantile=quantile,
+        sigma=sigma,
+        mean=guess.mean,
+        sd=guess.sd,
+        slopes=slopes,
+        sample_prior=sample_prior,
+    )
+    made = Plan(planner, wanted, n)
+    if as_json:
+        terminal.print_json(made.to_dict())
+    else:
+        made.show()
+    for warning in made.warnings:
+        terminal.warn(warning)
