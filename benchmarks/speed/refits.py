@@ -51,7 +51,7 @@ def rows(quick):
             repeats=3 if quick else 15,
         )
         yield Row(
-            "`ald` refit after 1% more than 10⁶ reports in 100,000 cells, stored with its checkpoint",
+            "`ald` refit and checkpoint after 1% more reports: 10⁶ in 100,000 cells",
             "reading every cell and fitting from scratch, storing nothing",
             ratios(cold, warm),
             target=3,

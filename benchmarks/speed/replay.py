@@ -1,6 +1,8 @@
 """How the time of a replay grows with the size of the file."""
 
+import io
 import tempfile
+from contextlib import redirect_stderr
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -18,6 +20,7 @@ SURVEY = turbine.survey("threshold")
 
 def replay(path):
     with (
+        redirect_stderr(io.StringIO()),
         tempfile.TemporaryDirectory() as folder,
         Store(Path(folder, "store.db")) as store,
         open_sources([str(path)], Dialect()) as sources,
