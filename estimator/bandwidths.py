@@ -30,12 +30,16 @@ class Choice(NamedTuple):
     coarse: bool
 
 
-def rule_of_thumb(loss: CheckLoss, spread: float) -> float:
-    """The bandwidth for a law that has, at the quantile, the density of a normal of this spread."""
+def nearby(loss: CheckLoss, spread: float) -> float:
+    """The reports whose thresholds fall within one spread, over the variance of w there."""
     bits, alpha = loss.bits, loss.quantile
     variance = bits.flip * (1 - bits.flip) / bits.contrast**2 + alpha * (1 - alpha)
-    nearby = bits.total * spread / (bits.width * variance)
-    return min(RULE * spread * math.pow(nearby, -1 / 6), spread, bits.width / 8)
+    return bits.total * spread / (bits.width * variance)
+
+
+def rule_of_thumb(loss: CheckLoss, spread: float) -> float:
+    """The bandwidth for a law that has, at the quantile, the density of a normal of this spread."""
+    return min(RULE * spread * math.pow(nearby(loss, spread), -1 / 6), spread, loss.bits.width / 8)
 
 
 def choose(loss: CheckLoss, theta: Array, spread: float) -> Choice:

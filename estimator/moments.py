@@ -158,7 +158,7 @@ def _check_definite(loss: MomentLoss, reports: float, terms: Columns, box: Box) 
         )
     if noise > WARN_NOISE:
         return [
-            "the features' moment matrix is only just clear of its noise, so the intervals are "
-            f"approximate. Roughly {needed} reports would settle it"
+            "too few reports for exact intervals: the features' moment matrix is only just clear "
+            f"of its noise. Roughly {needed} would settle it"
         ]
     return []

@@ -93,16 +93,17 @@ class Sample(Prior):
         high = 0.5 + (0.5 - max(flip, 1e-12)) * points
         half = self.columns // 2
         self._halves = _chances(high[:half]), _chances(high[half:])
-        self._mass = self._total(np.ones(points.shape[1]))
+        self._mass = self.total(np.ones(points.shape[1]))
 
     def _forward(self, values: Array) -> Array:
-        return self._total(values) / self._mass
+        return self.total(values) / self._mass
 
     def _backward(self, weights: Array) -> Array:
         table = (weights / self._mass).reshape(len(self._halves[0]), -1)
         return np.concatenate([((table @ b) * a).sum(axis=0) for _, a, b in self._parts()])
 
-    def _total(self, values: Array) -> Array:
+    def total(self, values: Array) -> Array:
+        """For every z, the sum over points of value times P(z | point)."""
         return np.ravel(sum((a * values[part]) @ b.T for part, a, b in self._parts()))
 
     def _parts(self) -> Iterator[tuple[slice, Array, Array]]:

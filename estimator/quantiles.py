@@ -23,9 +23,11 @@ from estimator.regression import mean_params
 from estimator.solver import Box, Solution, minimise, positive_definite
 from protocol import InputError
 
-STEADY_NOISE, SAFE_NOISE, WARN_NOISE, REFUSE_NOISE = 0.07, 0.15, 0.4, 2.0
+STEADY_NOISE, SAFE_NOISE, WARN_NOISE, REFUSE_NOISE = 0.07, 0.15, 0.35, 2.0
 """Limits on the Hessian's standard error, as a share of itself, in its worst direction."""
 WARN_OUTSIDE, REFUSE_OUTSIDE = 0.05, 0.5
+LEAST_NEARBY = 2500
+"""With fewer reports nearby, the bandwidth is over half the spread and can hide a second mode."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,9 @@ def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimat
     meat, outside = solution.local.meat(), problem.outside(solution.params)
     _check(problem, solution.converged and positive_definite(meat), noise, outside)
     response, covariance = model.response(bits.low, bits.high), sandwich(bread, meat)
-    warnings = _warnings(problem, choice, bandwidth, noise, outside)
+    # Under the rule of thumb, the noise falls as the fourth root of n.
+    shortfall = max((noise / WARN_NOISE) ** 4, LEAST_NEARBY / bandwidths.nearby(loss, spread))
+    warnings = _warnings(problem, choice, bandwidth, shortfall, outside)
     return Estimate(
         loss,
         bits.total,
@@ -160,7 +164,7 @@ def _check(problem: _Problem, settled: bool, noise: float, outside: float) -> No
 
 
 def _warnings(
-    problem: _Problem, choice: bandwidths.Choice, bandwidth: float, noise: float, outside: float
+    problem: _Problem, choice: bandwidths.Choice, bandwidth: float, shortfall: float, outside: float
 ) -> list[str]:
     warnings, bits = [], problem.bits
     if outside > WARN_OUTSIDE:
@@ -169,12 +173,10 @@ def _warnings(
             f"{outside:.0%} of the design. There it is extrapolated, and the intervals may miss: "
             "collect with wider bounds"
         )
-    if noise > WARN_NOISE:
-        # Under the rule of thumb the noise falls as the fourth root of n.
+    if shortfall > 1:
         warnings.append(
             "too few reports near this quantile for reliable intervals: they may cover less often "
-            f"than they say. Roughly {roughly(bits.total * (1.2 * noise / WARN_NOISE) ** 4)} "
-            "reports would do"
+            f"than they say. Roughly {roughly(2 * shortfall * bits.total)} would do"
         )
     if choice.coarse:
         warnings.append(

@@ -95,7 +95,7 @@ def _threshold(survey: Survey, population: Population) -> Chances:
 def _private_x(survey: Survey, population: Population) -> Chances:
     cells = np.arange(survey.layout.count)
     rows = Sample(_unit_box(survey, population), cells, survey.flip_probability)
-    return cells, rows._total(population.weights), rows._total(_weighted_share(survey, population))
+    return cells, rows.total(population.weights), rows.total(_weighted_share(survey, population))
 
 
 def _moments(survey: Survey, population: Population) -> Chances:
