@@ -50,6 +50,9 @@ class Counts:
             starts = np.flatnonzero(np.diff(cells, prepend=-1))
             n, ones = np.add.reduceat(n[order], starts), np.add.reduceat(ones[order], starts)
             cells = cells[starts]
+        self._hold(cells, n, ones)
+
+    def _hold(self, cells: Integers, n: Integers, ones: Integers) -> None:
         for name, array in (("cells", cells), ("n", n), ("ones", ones)):
             array.flags.writeable = False
             object.__setattr__(self, name, array)
@@ -86,7 +89,20 @@ class Counts:
         return len(self.cells)
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(*map(np.concatenate, zip(self._arrays(), other._arrays(), strict=True)))
+        large, small = sorted((self, other), key=len, reverse=True)
+        places = np.searchsorted(large.cells, small.cells)
+        known = large.cells.take(places, mode="clip") == small.cells
+        cells, n, ones = large.cells, large.n.copy(), large.ones.copy()
+        n[places[known]] += small.n[known]
+        ones[places[known]] += small.ones[known]
+        if not known.all():
+            cells, n, ones = (
+                np.insert(old, places[~known], new[~known])
+                for old, new in zip((cells, n, ones), small._arrays(), strict=True)
+            )
+        total = object.__new__(Counts)  # Already in order, so there is nothing to check.
+        total._hold(cells, n, ones)
+        return total
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Counts) and all(
