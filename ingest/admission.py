@@ -85,17 +85,21 @@ class Bodies:
         self._limits = limits
         self._held = 0
 
+    def take(self, request: web.Request) -> bytes:
+        """A body that has wholly arrived. It counts as held until it is given to `release`."""
+        body = request.content.read_nowait()
+        self._hold(len(body), 0)
+        return body
+
     async def read(self, request: web.Request) -> bytes:
-        """The request's body, which counts as held until it is given to `release`."""
-        content, body = request.content, bytearray()
+        """As `take`, for a body that is still on its way."""
+        self._check_size(request.content_length or 0)
+        body = bytearray()
         try:
-            if content.is_eof():  # It came with the headers, so there is nothing to wait for.
-                self._hold(body, content.read_nowait())
-            else:
-                self._check_size(request.content_length or 0)
-                async with asyncio.timeout(self._limits.client_seconds):
-                    while chunk := await content.readany():
-                        self._hold(body, chunk)
+            async with asyncio.timeout(self._limits.client_seconds):
+                while chunk := await request.content.readany():
+                    self._hold(len(chunk), len(body))
+                    body += chunk
         except BaseException as error:
             self._held -= len(body)
             if isinstance(error, TimeoutError):
@@ -110,12 +114,11 @@ class Bodies:
         """The body has had its answer."""
         self._held -= len(body)
 
-    def _hold(self, body: bytearray, chunk: bytes) -> None:
-        self._check_size(len(body) + len(chunk))
-        if self._held + len(chunk) > self._limits.pending_bytes:
+    def _hold(self, more: int, before: int) -> None:
+        self._check_size(before + more)
+        if self._held + more > self._limits.pending_bytes:
             raise Refusal(Reason.OVERLOADED, "too many frames are waiting to be stored: try again")
-        self._held += len(chunk)
-        body += chunk
+        self._held += more
 
     def _check_size(self, size: int) -> None:
         if size > self._limits.body_bytes:

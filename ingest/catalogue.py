@@ -51,8 +51,10 @@ class Catalogue:
 
     def takes(self, frames: list[Frame]) -> bool:
         """Whether, by the copy, every frame is for an open survey and within its cells."""
-        limits = self._open_codes
-        return all(max(codes) < limits.get(survey_id, 0) for survey_id, _, codes in frames)
+        for survey_id, _, codes in frames:
+            if max(codes) >= self._open_codes.get(survey_id, 0):
+                return False
+        return True
 
     async def check(self, frames: list[Frame]) -> None:
         """Refuse frames that the surveys, as they now stand, do not take."""

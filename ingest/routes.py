@@ -65,22 +65,20 @@ class Routes:
             if self._tokens.required:
                 self._tokens.check(request.headers.get("Authorization", ""))
             self._uploads.check()
-            body = await self._bodies.read(request)
-            await self._check(body)
+            bodies = self._bodies
+            body = bodies.take(request) if request.content.is_eof() else await bodies.read(request)
+            frames = decode_frames(body)
+            if not self._catalogue.takes(frames):
+                await self._catalogue.check(frames)
+            del frames  # Only the body's bytes are allowed for while it waits.
             refusal = await self._commits.submit(body)
+        except FrameError as error:
+            return _refuse(Refusal(Reason.MALFORMED, str(error)))
         except Refusal as early:
             return _refuse(early)
         finally:
             self._bodies.release(body)
         return web.Response(status=204) if refusal is None else _refuse(refusal)
-
-    async def _check(self, body: bytes) -> None:
-        try:
-            frames = decode_frames(body)
-        except FrameError as error:
-            raise Refusal(Reason.MALFORMED, str(error)) from None
-        if not self._catalogue.takes(frames):
-            await self._catalogue.check(frames)
 
     async def _manifest(self, request: web.Request) -> web.Response:
         try:

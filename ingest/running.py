@@ -1,6 +1,7 @@
 """Running a service: its event loop, its background tasks, and its end on a signal."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -25,6 +26,12 @@ def run(main: Coroutine[Any, Any, None]) -> None:
         uvloop.run(main, debug=False)  # Debug mode would log clients' addresses.
 
 
+def tune_process() -> None:
+    """Settings for a process that is a service and nothing else."""
+    gc.freeze()
+    gc.set_threshold(200_000)  # A batch makes many objects, and hardly any cycles.
+
+
 def run_until_signalled(
     service: AbstractAsyncContextManager[Any], started: Callable[[Any], None]
 ) -> None:
@@ -47,6 +54,7 @@ def run_until_signalled(
 
     # Nothing is acknowledged before the service has started, so until then a signal just ends it.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    tune_process()
     run(main())
 
 

@@ -22,7 +22,11 @@ from ingest.tables import END_OF_TIME
 from ingest.writer import PRUNE_SECONDS, Writer
 from protocol import Failure
 
-_RECORDS_A_BATCH = 50_000
+FETCH_OPTIONS = {  # These bound the memory that fetched records take.
+    "fetch_max_bytes": 8 << 20,
+    "max_partition_fetch_bytes": 2 << 20,
+    "max_poll_records": 50_000,
+}
 _POLL_MS = 200
 _REVIEW_SECONDS = 1
 _HEARTBEAT_SECONDS = 1
@@ -52,9 +56,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             isolation_level="read_committed",
             session_timeout_ms=settings.session_seconds * 1000,
             heartbeat_interval_ms=_HEARTBEAT_SECONDS * 1000,
-            fetch_max_bytes=8 << 20,
-            max_partition_fetch_bytes=2 << 20,
             metadata_max_age_ms=30_000,
+            **FETCH_OPTIONS,
             # Joining a group takes as long as the broker waits for a member that has died.
             **options | {"request_timeout_ms": (settings.session_seconds + 5) * 1000},
         )
@@ -86,9 +89,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         try:
             if self._assigned and not self._places:
                 await self._claim()
-            fetched = await self._consumer.getmany(
-                timeout_ms=_POLL_MS, max_records=_RECORDS_A_BATCH
-            )
+            fetched = await self._consumer.getmany(timeout_ms=_POLL_MS)
             if fetched:
                 await self._count(fetched)
             caught_up = time.monotonic() >= self._next_review and await self._review()

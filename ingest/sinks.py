@@ -12,6 +12,8 @@ from ingest.writer import PRUNE_SECONDS, Writer
 from protocol import Failure
 
 _BYTES_A_COMMIT = 4_000_000
+_LARGE_GROUP = 256
+_TURNS_TO_A_HANDLER = 4  # Of the event loop, from a readable socket to `submit`.
 
 
 class Sink(Protocol):
@@ -71,6 +73,7 @@ class GroupCommit:
         """Commit what gathers, until cancelled."""
         while True:
             await self._work.wait()
+            await self._gather()
             group = self._take()
             try:
                 refused = await self._sink.write([body for body, _ in group])
@@ -87,6 +90,14 @@ class GroupCommit:
             self._accepted.inc(len(group) - len(refused))
             if not self._waiting:
                 self._work.clear()
+
+    async def _gather(self) -> None:
+        """Let requests that have already arrived join: a commit costs as much as dozens."""
+        seen = 0
+        while seen < len(self._waiting) < _LARGE_GROUP:
+            seen = len(self._waiting)
+            for _ in range(_TURNS_TO_A_HANDLER):
+                await asyncio.sleep(0)
 
     def _take(self) -> list[tuple[bytes, asyncio.Future[Refusal | None]]]:
         size = taken = 0

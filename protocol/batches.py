@@ -118,12 +118,12 @@ def _short_frames(payloads: Sequence[bytes]) -> Batch:
 def _any_frames(
     payloads: Sequence[bytes], positions: list[int]
 ) -> tuple[Batch, dict[int, FrameError]]:
-    owners, lengths, codes = array("q"), array("q"), array("q")
+    owners, lengths, codes = array("q"), array("q"), array("Q")
     survey_ids, frame_ids = bytearray(), bytearray()
     errors = {}
     for position in positions:
         try:
-            frames = decode_frames(payloads[position])
+            frames = decode_frames(payloads[position], packed=True)
         except FrameError as error:
             errors[position] = error.with_traceback(None)
             continue

@@ -46,6 +46,12 @@ def wait_until(condition, seconds=60, what="the condition"):
     return value
 
 
+def resident_peak_mb(process):
+    """The most memory that a process, given by its id or as "self", has held (Linux)."""
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
 class Process:
     """A command with its output in a log file. As a context manager, it is started and killed."""
 
@@ -114,6 +120,4 @@ class Process:
         self.kill()
 
     def peak_mb(self):
-        """The most memory that it has held (Linux)."""
-        status = Path(f"/proc/{self.child.pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+        return resident_peak_mb(self.child.pid)

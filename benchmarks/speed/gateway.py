@@ -1,0 +1,107 @@
+"""The gateway under wrk, one new frame a request, beside an empty handler on the same server."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from benchmarks.speed.ingestion_contenders import SURVEY
+from benchmarks.timing import Row, interleave, ratios
+from ingest import Store
+from tests.services.commands import Gateway, metric
+from tests.services.kafka import Kafka
+from tests.services.processes import Process, answers, free_port, program
+
+SCRIPT = r"""
+local head, opening
+local random, char = math.random, string.char
+function init(arguments)
+  math.randomseed(tonumber(arguments[1]))
+  opening = "\148\1\196\8" .. arguments[2]:gsub("..", function(h) return char(tonumber(h, 16)) end)
+  head = wrk.format("POST", nil, nil, string.rep("x", 30)):sub(1, -31) .. opening .. "\196\12"
+end
+function request()
+  local id, code = {}, random(0, %d)
+  for i = 1, 12 do id[i] = random(0, 255) end
+  return head .. char(unpack(id)) .. "\145\205" .. char(math.floor(code / 256), code %% 256)
+end
+""" % (2 * SURVEY.layout.count - 1)  # noqa: UP031
+
+
+class EmptyServer(Process):
+    """This module, run as a program."""
+
+    def __init__(self, folder):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        super().__init__([sys.executable, "-m", __spec__.name, self.port], folder / "empty.log")
+
+    def ready(self):
+        return answers(self.port)
+
+
+def rows(quick):
+    duration, repeats = (1, 1) if quick else (4, 5)
+    wrk = program("wrk")
+    with tempfile.TemporaryDirectory() as name:
+        folder, seeds = Path(name), iter(range(1, 1000))
+        (folder / "frames.lua").write_text(SCRIPT)
+        with Store(folder / "onebit.db") as store:
+            store.add_survey(SURVEY)
+
+        def load(server):
+            """Requests a second, all of which must succeed."""
+            options = ["-t1", "-c64", f"-d{duration}s", "-s", folder / "frames.lua"]
+            script = [str(next(seeds)), SURVEY.id.hex()]
+            text = subprocess.check_output(
+                [wrk, *options, f"{server.url}/v1/reports", "--", *script], text=True
+            )
+            assert "Non-2xx" not in text, text
+            assert "Socket errors" not in text, text
+            return float(re.search(r"Requests/sec:\s*([\d.]+)", text)[1])
+
+        def compare(route, *flags):
+            with Gateway(folder, folder / "onebit.db", "--max-rate", 10**6, *flags) as gateway:
+                for _ in range(1 if quick else 3):  # Warms the broker's JVM.
+                    load(gateway)
+                bare, ours = interleave(
+                    partial(load, empty), partial(load, gateway), repeats=repeats
+                )
+                assert metric(gateway.url, "onebit_frames_repeated_total") == 0
+                accepted = metric(gateway.url, "onebit_accepted_total")
+                group = accepted / metric(gateway.url, "onebit_commit_seconds_count")
+                return Row(
+                    f"gateway to {route}, one frame a request, 64 connections",
+                    "an empty handler on the same server",
+                    ratios(ours, bare),
+                    0.5,
+                    peak_mb=gateway.peak_mb(),
+                    detail=f"{median(ours):,.0f} requests/s against {median(bare):,.0f}; "
+                    f"{group:.0f} frames a commit",
+                )
+
+        with EmptyServer(folder) as empty:
+            yield compare("SQLite")
+            with Kafka(quick_start=False) as kafka:
+                yield compare("Kafka", "--kafka", kafka.hosts)
+
+
+def serve_empty(port):
+    from aiohttp import web
+
+    from ingest import running
+    from ingest.server import listening
+    from ingest.settings import Limits
+
+    async def nothing(_):
+        return web.Response(status=204)
+
+    server = listening([web.post("/v1/reports", nothing)], "127.0.0.1", port, Limits())
+    running.run_until_signalled(server, print)
+
+
+if __name__ == "__main__":
+    serve_empty(int(sys.argv[1]))
