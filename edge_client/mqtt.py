@@ -90,7 +90,8 @@ class MqttTransport:
                 client.sock.close()
             if type(error).__name__ == "MQTTException" and error.args[0] != 3:
                 raise Denied("the broker refused the connection, code %s" % error) from None
-            raise OSError("MQTT failed: %r" % error) from None
+            cause = error.args[0] if isinstance(error, _Failed) else error
+            raise OSError("MQTT failed: %r" % cause) from None
 
 
 class _Failed(Exception):
