@@ -37,7 +37,7 @@ def predictions(fit: "Fit", x: Columns) -> list[dict[str, Any]]:
 
 def verdict(test: dict[str, Any]) -> str:
     if "unavailable" in test:
-        return f"not available: {test['unavailable']}"
+        return str(test["unavailable"])
     p_value = "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.4f}"
     return f"chi2({test['df']}) = {test['statistic']:.2f}, {p_value}"
 

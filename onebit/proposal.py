@@ -24,7 +24,7 @@ from protocol import InputError
 from protocol.variables import fold
 
 MAX_LEVELS = 20
-_GRID_SIZE = 2000
+_GRID_SIZE = 5000
 _TAIL = 0.005
 
 

@@ -2,8 +2,11 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -25,6 +28,25 @@ def words(text):
     return " ".join(text.split())
 
 
+def run(script, folder):
+    """What the script prints. Any server that it leaves running is ended with its process group."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with tempfile.TemporaryFile("w+") as output:
+        streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
+        job = subprocess.Popen(
+            script, cwd=folder, env=os.environ | {"PATH": path}, process_group=0, **streams
+        )
+        try:
+            status = job.wait()
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(job.pid, signal.SIGKILL)
+        output.seek(0)
+        printed = output.read()
+    assert status == 0, printed
+    return printed
+
+
 @each([page for page in PAGES if TESTED.search(page.read_text())])
 def test_examples_run(page, tmp_path, request):
     """A page's shell blocks make one script, and its Python blocks another that runs after it.
@@ -35,22 +57,14 @@ def test_examples_run(page, tmp_path, request):
         (tmp_path / "data").mkdir()
         folder = request.getfixturevalue("turbine_files")[0].parent
         (tmp_path / "data/gas-turbine").symlink_to(folder)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for language, runner in ("sh", ["bash", "-eo", "pipefail"]), ("python", [sys.executable]):
-        script = "\n".join(code for kind, code, _ in blocks if kind == language)
-        done = subprocess.run(
-            [*runner, "-c", script],
-            cwd=tmp_path,
-            env=os.environ | {"PATH": path},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
+        output = run(
+            [*runner, "-c", "\n".join(code for kind, code, _ in blocks if kind == language)],
+            tmp_path,
         )
-        assert done.returncode == 0, done.stdout
         for printed in (printed for kind, _, printed in blocks if kind == language):
             for line in printed.splitlines():
-                assert words(line) in words(done.stdout), done.stdout
+                assert words(line) in words(output), output
 
 
 @each(PAGES)

@@ -39,8 +39,6 @@ def write_report(
         loader=jinja2.PackageLoader("onebit.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     environment.filters.update(
         time=format_time, duration=format_duration, settings=describe, verdict=analysis.verdict

@@ -65,7 +65,7 @@ def test_the_page_shows_what_fit_prints(onebit, pumps, show, width):
     assert charts == [2, 2, 3]
     assert "Goodness of fit: chi2" in page.inner_text("#diagnostics")
     privacy = page.inner_text("#privacy")
-    for words in ("1.8%", "54.6 times", "grid: load, mode", "answers once"):
+    for words in ("one bit about", "1.8%", "54.6 times", "grid: load, mode", "answers once"):
         assert words in privacy
 
 
