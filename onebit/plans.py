@@ -10,8 +10,8 @@ from estimator.planning import BoundsOption, Forecast, Goal, MechanismOption, Pl
 from onebit import terminal
 
 EPSILONS = (0.5, 1.0, 2.0, 4.0)
-FALLBACK_REPORTS = 1_000_000
-"""Where the tables are drawn up if no number of reports meets the goal."""
+FALLBACK = 1_000_000
+"""The n of the tables if no number of reports meets the goal."""
 POOR_COVERAGE = 0.85
 
 Number = TypeVar("Number", int, float)
@@ -39,24 +39,34 @@ class Plan:
         self.survey, self.assumptions = planner.survey, planner.assumptions
         self.sample_prior = planner.sample_prior
         self.goal, self.default_goal = planner.goal(goal), (goal.width, goal.power) == (None, None)
-        self.epsilon = None if n is None else Answer(planner.epsilon_needed, n, goal)
-        self.by_epsilon = {
-            epsilon: Answer(planner.reports_needed, goal, epsilon)
-            for epsilon in sorted({*EPSILONS, self.survey.epsilon})
-        }
-        self.reports = self.by_epsilon[self.survey.epsilon]
-        n = n or self.reports.value or FALLBACK_REPORTS
-        self.bounds = planner.compare_bounds(n)
-        self.forecast = self.bounds[0].forecast
-        self.mechanisms = planner.compare_mechanisms(n, goal)
+        epsilons = sorted({*EPSILONS, self.survey.epsilon})
+        self.by_epsilon: dict[float, Answer[int]] = {}
+        with terminal.progress("planning", len(epsilons) + 3) as advance:
+            self.epsilon = None if n is None else Answer(planner.epsilon_needed, n, goal)
+            advance(1)
+            for epsilon in epsilons:
+                self.by_epsilon[epsilon] = Answer(planner.reports_needed, goal, epsilon)
+                advance(1)
+            self.reports = self.by_epsilon[self.survey.epsilon]
+            self.forecast = planner.forecast(n if n is not None else self.reports.value or FALLBACK)
+            fewer = planner.forecast(math.ceil(0.8 * (self.reports.value or FALLBACK)))
+            self.near_least = bool(self.reports.value and (fewer.refusal or fewer.too_few_reports))
+            self.bounds = planner.compare_bounds(self.forecast.n)
+            advance(1)
+            self.mechanisms = planner.compare_mechanisms(self.forecast.n, goal)
 
     @property
     def warnings(self) -> list[str]:
         """What stands between this survey and a right answer."""
         forecast = self.forecast
-        if forecast.refusal:
-            return [f"the fit would be refused: {forecast.refusal}"]
         warnings = [f"the fit would warn: {warning}" for warning in forecast.warnings]
+        if forecast.refusal:
+            warnings.append(f"the fit would be refused: {forecast.refusal}")
+        if self.near_least:
+            warnings.append(
+                f"{self.reports} reports are near the least that this fit can trust, whatever the "
+                "goal. With just that many it may still warn of too few, so allow for more"
+            )
         if miss := self._miss(forecast, _assumed(forecast, self.sample_prior)):
             warnings.append(f"the fit {miss}, and more reports would lower that")
         return warnings
@@ -212,18 +222,21 @@ class Plan:
         forecast = option.forecast
         if forecast is None:
             return [f"does not apply: {_gist(option.obstacle)}"]
-        remarks = [_gist(option.obstacle)] if option.obstacle else []
-        if forecast.refusal:
+        assumed, remarks = _assumed(forecast, option.sample_prior), []
+        miss = self._miss(forecast, assumed) or (
+            option.needed and self._miss(option.needed, assumed)
+        )
+        if option.obstacle and not miss:
+            remarks.append(_gist(option.obstacle))
+        elif forecast.refusal:
             remarks.append(f"would refuse: {_gist(forecast.refusal)}")
         elif forecast.too_few_reports:
             remarks.append("would warn of too few reports")
-        assumed = _assumed(forecast, option.sample_prior)
-        if miss := self._miss(forecast, assumed) or (
-            option.needed and self._miss(option.needed, assumed)
-        ):
-            remarks.append(miss)
-        elif assumed:
-            remarks.append(f"is right only if {assumed}")
+        if miss or assumed:
+            remarks.append(miss or f"is right only if {assumed}")
+        steps = {feature.size - 1 for feature in forecast.survey.features if feature.step}
+        if steps and not self.survey.layout.public:
+            remarks.append(f"would publish x, here on a grid of {max(steps)} steps a feature")
         if option.sample_prior:
             remarks.append("needs a large raw sample of the fleet's x")
         return remarks

@@ -38,7 +38,7 @@ class Forecast:
     @property
     def too_few_reports(self) -> str | None:
         """The first of the warnings that more reports would cure, if any."""
-        return next((warning for warning in self.warnings if " reports " in warning), None)
+        return next((text for text in self.warnings if text.startswith("too few reports")), None)
 
     @property
     def bias(self) -> ByTerm:

@@ -100,6 +100,7 @@ class Planner:
             raise InputError("the mean and the sd are a guess, which a pilot replaces: give one")
         self._truth = self._by_term(self._without_dust(self._population.truth(self._model)))
         Model.choose(model, survey.mechanism, **self._options())
+        self._forecasts: dict[tuple[Survey, str, bool, int], Forecast] = {}
         self._report = functools.lru_cache(2)(
             functools.partial(expected_report, population=self._population)
         )
@@ -125,16 +126,10 @@ class Planner:
         n, survey = _reports(n), self.survey
         if epsilon is not None:
             survey = survey.model_copy(update={"epsilon": epsilon})
-        cells, share, ones = self._report(survey)
-        counts, name = Tally(cells, n * share, n * ones), self._model.name
-        result = functools.partial(Forecast, survey, name, self._model.quantile, n, self._truth)
-        try:
-            found = fit(survey, counts, name, prior=self._prior(), **self._options())
-        except FitError as error:
-            unknown = self._by_term(np.full(len(self._truth), np.nan))
-            return result(unknown, unknown, refusal=str(error))
-        params = self._by_term(self._without_dust(found.params))
-        return result(params, found.bse, tuple(found.warnings))
+        key = (survey, self._model.name, self.sample_prior, n)
+        if key not in self._forecasts:
+            self._forecasts[key] = self._fit(survey, n)
+        return self._forecasts[key]
 
     def reports_needed(self, goal: Goal | None = None, epsilon: float | None = None) -> int:
         """The least n, to two figures, that meets the goal with no warning of too few reports.
@@ -159,7 +154,7 @@ class Planner:
         found = ladders.least_epsilon(lambda epsilon: shortfall(self.forecast(n, epsilon), wanted))
         if found is None:
             cause = _cause(self.forecast(n, ladders.EPSILONS[-1]), wanted)
-            raise FitError(f"no epsilon would do for {n:,} reports: even at the largest, {cause}")
+            raise FitError(f"no epsilon would do: even at the largest, {cause}")
         return found
 
     def compare_bounds(self, n: int) -> list[BoundsOption]:
@@ -168,12 +163,12 @@ class Planner:
         surveys = [self.survey, *variants.with_response_bounds(self.survey, self._population)]
         unclipped = surveys[-1].to_dict()["response"]
         surveys += variants.with_feature_bounds(self.survey, self._population)
-        forecast = functools.cache(lambda survey: self._variant(survey).forecast(n))
         options = []
         for survey in dict.fromkeys(surveys):
-            free = forecast(survey.model_copy(update={"response": unclipped}))
-            bias = self._by_term(self._without_dust(forecast(survey).params - free.params))
-            options.append(BoundsOption(forecast(survey), self._clipped(survey), bias))
+            forecast = self._variant(survey).forecast(n)
+            free = self._variant(survey.model_copy(update={"response": unclipped})).forecast(n)
+            bias = self._by_term(self._without_dust(forecast.params - free.params))
+            options.append(BoundsOption(forecast, self._clipped(survey), bias))
         return options
 
     def compare_mechanisms(self, n: int, goal: Goal | None = None) -> list[MechanismOption]:
@@ -199,6 +194,18 @@ class Planner:
         except (InputError, FitError) as error:
             return MechanismOption(mechanism, sample_prior, forecast, None, str(error))
         return MechanismOption(mechanism, sample_prior, forecast, needed, None)
+
+    def _fit(self, survey: Survey, n: int) -> Forecast:
+        cells, share, ones = self._report(survey)
+        counts, name = Tally(cells, n * share, n * ones), self._model.name
+        result = functools.partial(Forecast, survey, name, self._model.quantile, n, self._truth)
+        try:
+            found = fit(survey, counts, name, prior=self._prior(), **self._options())
+        except FitError as error:
+            unknown = self._by_term(np.full(len(self._truth), np.nan))
+            return result(unknown, unknown, refusal=str(error))
+        params = self._by_term(self._without_dust(found.params))
+        return result(params, found.bse, tuple(found.warnings))
 
     def _variant(self, survey: Survey) -> Self:
         other = copy.copy(self)

@@ -85,7 +85,7 @@ def plan(
     file: SurveyFileArgument,
     pilot: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[PILOT]...", help="Raw readings like the fleet's: CSV or xlsx."),
+        typer.Argument(metavar="PILOT", help="Raw readings like the fleet's: CSV or xlsx."),
     ] = None,
     *,
     goal: GoalOptions,
