@@ -24,22 +24,30 @@ MIGRATIONS = [
         id {bytes} NOT NULL UNIQUE,
         name TEXT NOT NULL UNIQUE,
         manifest {bytes} NOT NULL,
-        closed_at DOUBLE PRECISION
+        closed_at DOUBLE PRECISION,
+        folded BIGINT NOT NULL,
+        logged_after BIGINT NOT NULL
     );
     CREATE TABLE onebit_windows (
         survey BIGINT NOT NULL,
         start BIGINT NOT NULL,
         reports BIGINT NOT NULL,
-        revision BIGINT NOT NULL,
         PRIMARY KEY (survey, start)
     ) {clustered};
-    CREATE TABLE onebit_counts (
+    CREATE TABLE onebit_additions (
+        survey BIGINT NOT NULL,
+        place BIGINT NOT NULL,
+        revision BIGINT NOT NULL,
+        start BIGINT NOT NULL,
+        counts {bytes} NOT NULL,
+        PRIMARY KEY (survey, place)
+    );
+    CREATE TABLE onebit_folded_counts (
         survey BIGINT NOT NULL,
         start BIGINT NOT NULL,
         cell BIGINT NOT NULL,
         n BIGINT NOT NULL,
         ones BIGINT NOT NULL,
-        revision BIGINT NOT NULL,
         PRIMARY KEY (survey, start, cell)
     ) {clustered};
     CREATE TABLE onebit_frame_ids (

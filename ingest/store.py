@@ -19,7 +19,7 @@ _FOREVER = 2**62
 
 
 class StaleRevision(InputError):
-    """The revision is from before the survey was deleted and added again, or from another store."""
+    """What was added since that revision is not known: too much was, or the survey was replaced."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,14 @@ class Store:
         """Remove a survey, with its counts, its fits, and its frames that were set aside."""
         with change(self._database):
             entry = self._named(name)
-            for table in ("counts", "windows", "fits", "checkpoints", "surveys"):
+            for table in (
+                "folded_counts",
+                "additions",
+                "windows",
+                "fits",
+                "checkpoints",
+                "surveys",
+            ):
                 self._database.run(f"DELETE FROM onebit_{table} WHERE survey = ?", entry.key)
             self._database.run("DELETE FROM onebit_set_aside WHERE survey_id = ?", entry.survey.id)
 
@@ -129,26 +136,28 @@ class Store:
     def changes(
         self, survey: Survey, *, after: int, since: float | None = None, until: float | None = None
     ) -> tuple[Counts, int]:
-        """As `counts`, for just the cells changed after a revision; and the revision to pass next.
+        """As `counts`, for just what was added after a revision; and the revision to pass next.
 
-        `after=0` gives every cell. On `StaleRevision`, drop what you hold and start from 0.
+        `after=0` gives everything. On `StaleRevision`, drop what you hold and start from 0.
         """
         span = _whole_seconds(since, -_FOREVER), _whole_seconds(until, _FOREVER)
         with self._database.transaction():
-            key = self._key(survey)
+            entry = self._entry(survey)
             ((revision,),) = self._database.run("SELECT revision FROM onebit_store")
-            if after and not key <= after <= revision:
+            if not after:
+                return tables.counts(self._database, entry, *span), revision
+            if not entry.logged_after <= after <= revision:
                 raise StaleRevision(
-                    f"the counts of {survey.name!r} were replaced after revision {after}"
+                    f"the changes to {survey.name!r} after revision {after} are not known"
                 )
-            return tables.changed_counts(self._database, key, after, *span), revision
+            return tables.added_after(self._database, entry, after, *span), revision
 
     def reports_by_window(self, survey: Survey) -> list[tuple[int, int]]:
         """The start and the number of reports of each window that has any, oldest first."""
         with self._database.transaction():
             return self._database.run(
                 "SELECT start, reports FROM onebit_windows WHERE survey = ? ORDER BY start",
-                self._key(survey),
+                self._entry(survey).key,
             )
 
     def add_fit(
@@ -161,7 +170,7 @@ class Store:
     ) -> None:
         """Keep a JSON record of a fit. A checkpoint replaces the last one for these settings."""
         with change(self._database) as revision:
-            key = self._key(survey)
+            key = self._entry(survey).key
             self._database.run(
                 "INSERT INTO onebit_fits VALUES (?, ?, ?, ?, ?)",
                 *(key, revision, time.time(), json.dumps(settings), json.dumps(record)),
@@ -181,7 +190,7 @@ class Store:
             rows = self._database.run(
                 "SELECT at, settings, record FROM onebit_fits"
                 " WHERE survey = ? ORDER BY revision DESC LIMIT ?",
-                *(self._key(survey), _FOREVER if limit is None else min(limit, _FOREVER)),
+                *(self._entry(survey).key, _FOREVER if limit is None else min(limit, _FOREVER)),
             )
         return [StoredFit(at, json.loads(how), json.loads(what)) for at, how, what in rows[::-1]]
 
@@ -190,7 +199,7 @@ class Store:
         with self._database.transaction():
             rows = self._database.run(
                 "SELECT state FROM onebit_checkpoints WHERE survey = ? AND settings_hash = ?",
-                *(self._key(survey), _hash(settings)),
+                *(self._entry(survey).key, _hash(settings)),
             )
         return rows[0][0] if rows else None
 
@@ -203,10 +212,10 @@ class Store:
                 )
             return entry
         self._database.run(
-            "INSERT INTO onebit_surveys VALUES (?, ?, ?, ?, NULL)",
-            *(revision, survey.id, survey.name, survey.manifest),
+            "INSERT INTO onebit_surveys VALUES (?, ?, ?, ?, NULL, 0, ?)",
+            *(revision, survey.id, survey.name, survey.manifest, revision),
         )
-        return Registered(revision, survey, None)
+        return Registered(revision, survey, None, 0, revision)
 
     def _named(self, name: str) -> Registered:
         names = [known for (known,) in self._database.run("SELECT name FROM onebit_surveys")]
@@ -215,11 +224,11 @@ class Store:
             raise InputError(f"{self} has no survey named {name!r}; {hint}")
         return tables.registered(self._database, "name = ?", name)[0]
 
-    def _key(self, survey: Survey) -> int:
+    def _entry(self, survey: Survey) -> Registered:
         entry = self._named(survey.name)
         if entry.survey != survey:
             raise InputError(f"{self} holds a different survey under the name {survey.name!r}")
-        return entry.key
+        return entry
 
 
 def database_of(store: Store) -> Database:

@@ -94,5 +94,5 @@ def _catch_up(
     if last and last.span == span:
         with suppress(StaleRevision):
             changed, revision = store.changes(survey, after=last.revision, since=since, until=until)
-            return last.counts.updated(changed), revision
+            return last.counts + changed, revision
     return store.changes(survey, after=0, since=since, until=until)
