@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from .retry import Deadline
 
-__all__ = ["MqttTransport"]
+__all__ = ["Denied", "MqttTransport"]
 
 
 class MqttTransport:
