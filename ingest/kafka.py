@@ -44,7 +44,8 @@ logging.getLogger("aiokafka").propagate = False
 def client_options(settings: KafkaSettings) -> dict[str, Any]:
     """The arguments that every aiokafka client is made with."""
     hosts = [host.strip() for host in settings.hosts.split(",")]
-    if not all(re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\])(:\d{1,5})?", host) for host in hosts):
+    forms = [re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\])(:(\d{1,5}))?", host) for host in hosts]
+    if not all(form and int(form[3] or 0) < 2**16 for form in forms):
         raise InputError("--kafka takes HOST:PORT, or several with commas between them")
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", settings.topic):
         raise InputError("a Kafka topic's name is made of ASCII letters, digits, '.', '_' and '-'")

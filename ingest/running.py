@@ -12,6 +12,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
 SHUTDOWN_SECONDS = 25
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +42,9 @@ def run_until_signalled(
         stop = asyncio.Event()
         loop = asyncio.get_running_loop()
         async with service as value:
-            for number in (signal.SIGTERM, signal.SIGINT):
+            for number in _SIGNALS:
                 signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+            tune_process()
             started(value)
             try:
                 await stop.wait()
@@ -53,9 +55,12 @@ def run_until_signalled(
                 deadline.start()
 
     # Nothing is acknowledged before the service has started, so until then a signal just ends it.
-    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
-    tune_process()
-    run(main())
+    before = {number: signal.signal(number, lambda *_: os._exit(0)) for number in _SIGNALS}
+    try:
+        run(main())
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def _give_up() -> None:

@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -137,7 +139,6 @@ def serve(
     mqtt_options: MqttOptions,
 ) -> None:
     """Run the gateway: take frames from devices, and hand out manifests."""
-    from ingest import Store
     from ingest.gateway import gateway
     from ingest.running import run_until_signalled
 
@@ -154,9 +155,7 @@ def serve(
     )
     topic = None if kafka is None else kafka_options.settings(kafka)
     broker = None if mqtt is None else mqtt_options.settings(mqtt)
-    _start_log()
-    with Store(store) as opened:
-        _warn_if_empty(opened)
+    with _service_store(store) as opened:
         target = f"the Kafka topic {topic.topic}" if topic else str(opened)
         run_until_signalled(
             gateway(opened, settings, kafka=topic, mqtt=broker, designs=_designs(opened, design)),
@@ -189,7 +188,6 @@ def ingest(
     kafka_options: KafkaOptions,
 ) -> None:
     """Run an ingester: count the frames in Kafka into the store, each exactly once."""
-    from ingest import Store
     from ingest.ingester import ingester
     from ingest.running import run_until_signalled
 
@@ -202,9 +200,7 @@ def ingest(
         health_host,
         health_port,
     )
-    _start_log()
-    with Store(store) as opened:
-        _warn_if_empty(opened)
+    with _service_store(store) as opened:
         run_until_signalled(
             ingester(opened, topic, settings),
             lambda url: log.info(
@@ -284,19 +280,25 @@ def _design(survey: Survey, file: str) -> Integers:
     return randomise(survey, np.zeros(length(x)), x, np.random.default_rng()) >> 1
 
 
-def _warn_if_empty(store: "Store") -> None:
-    if not store.surveys():
-        log.warning("%s has no surveys yet: register one with `onebit survey add`", store)
-
-
 class _LogLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         message = terminal.printable(record.getMessage())
         return f"{format_time(record.created)} {record.levelname.lower()}: {message}"
 
 
-def _start_log() -> None:
+@contextmanager
+def _service_store(location: str) -> Iterator["Store"]:
+    """A service's store, with its log going to standard error."""
+    from ingest import Store
+
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_LogLines())
-    log.handlers = [handler]
+    log.addHandler(handler)
     log.setLevel(logging.INFO)
+    try:
+        with Store(location) as store:
+            if not store.surveys():
+                log.warning("%s has no surveys yet: register one with `onebit survey add`", store)
+            yield store
+    finally:
+        log.removeHandler(handler)

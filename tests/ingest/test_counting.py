@@ -171,6 +171,14 @@ def test_ids_past_the_horizon_are_pruned_and_no_others(any_store, counter, monke
     assert count(counter, old + young).frames == 105
 
 
+def test_ids_age_by_the_clock_of_the_partition_furthest_behind(counter):
+    database = counter.database
+    places, _ = offsets.claim(database, TOPIC, [0, 1])
+    steps = [Step(0, places[0], 5, time.time()), Step(1, places[1], 5, 3 * DAY)]
+    counter.count(Arrivals.now([]), lambda _: offsets.advance(database, TOPIC, steps))
+    assert offsets.read_until(database, TOPIC) == 3 * DAY
+
+
 def test_ids_that_a_restored_backup_lacks_are_forgotten(store, tmp_path):
     store.close()
     shutil.copy(str(store), tmp_path / "backup.db")

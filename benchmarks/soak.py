@@ -1,0 +1,199 @@
+"""Exactness under faults: `python -m benchmarks.soak [--reports N] [--kills N] [--embedded]`.
+
+Senders post frames until each is acknowledged, and a tenth of them again later, while parts of the
+system are killed, frozen and restarted. At the end every cell must equal the senders' own tally.
+The full path is 2 gateways, Kafka, 2 ingesters and PostgreSQL; the embedded one is 2 gateways on
+one SQLite file.
+"""
+
+import argparse
+import collections
+import http.client
+import itertools
+import random
+import signal
+import sys
+import tempfile
+import threading
+import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+
+from ingest import Store, set_aside
+from ingest.store import database_of
+from protocol import Frame
+from tests import turbine
+from tests.services.commands import Gateway, Ingester, call, metric
+from tests.services.kafka import Kafka
+from tests.services.postgres import Postgres
+from tests.services.processes import wait_until
+
+SURVEY = turbine.survey("threshold")
+SENDERS = 8
+SECONDS_A_ROUND = 2.5
+FROZEN_SECONDS = 7  # The ingesters' session timeout is 4.
+PARTITIONS = 6
+
+
+class Fleet:
+    """The senders. They keep their own tally, which owes nothing to onebit's code."""
+
+    def __init__(self, gateways, rng):
+        self.gateways, self.rng = gateways, rng
+        self.tally = collections.Counter()
+        self.frames = self.sent_twice = self.retries = 0
+        self.stopping = threading.Event()
+        self._again = []
+
+    def bodies(self, reports, *, last):
+        """Bodies that hold this many new reports, among frames that have been sent before."""
+        rng, frames = self.rng, []
+        while reports:
+            size = min(reports, rng.choice([1] * 9 + [rng.randint(2, 50)]))
+            codes = [rng.randrange(2 * SURVEY.layout.count) for _ in range(size)]
+            self.tally.update(codes)
+            reports -= size
+            frames.append(Frame(SURVEY.id, rng.randbytes(12), codes).encode())
+            self.frames += 1
+            if self.frames % 10 == 0:
+                self._again.append(frames[-1])
+                self.sent_twice += 1
+        rng.shuffle(self._again)  # Half come again in this round, and the rest in a later one.
+        keep = 0 if last else len(self._again) // 2
+        frames += self._again[keep:]
+        del self._again[keep:]
+        rng.shuffle(frames)
+        bodies = []
+        while frames:
+            size = rng.randint(1, 12)
+            bodies.append(b"".join(frames[-size:]))
+            del frames[-size:]
+        return bodies
+
+    def send(self, bodies):
+        """Spread the bodies over a round, trying each gateway in turn until one acknowledges."""
+        gateways, start = itertools.cycle(self.gateways), time.monotonic()
+        for number, body in enumerate(bodies):
+            time.sleep(max(0, start + SECONDS_A_ROUND * number / len(bodies) - time.monotonic()))
+            while not self.stopping.is_set():
+                with suppress(OSError, http.client.HTTPException):
+                    answer = next(gateways).post(body)
+                    if answer.status == 204:
+                        break
+                    assert answer.status == 503, answer
+                self.retries += 1
+                time.sleep(0.02)
+
+    def wrong_cells(self, counts):
+        found = collections.Counter()
+        for cell, n, ones in zip(counts.cells.tolist(), counts.n, counts.ones, strict=True):
+            found.update({2 * cell: n - ones, 2 * cell + 1: ones})
+        return len({code // 2 for code in (found - self.tally) + (self.tally - found)})
+
+
+def restart(process):
+    process.kill()
+    process.start()
+
+
+def freeze(process, other):
+    """Stop an ingester until the other has been given all its partitions."""
+    seen = len(other.output())
+    process.send(signal.SIGSTOP)
+    try:
+        time.sleep(FROZEN_SECONDS)
+        everything = f"given partitions {list(range(PARTITIONS))}"
+        wait_until(lambda: everything in other.output()[seen:], what=other.output)
+    finally:
+        process.send(signal.SIGCONT)
+
+
+def sharing(ingesters):
+    """Whether each ingester is at work on its share, so that the next fault hits a live system."""
+    shares = [call(f"{each.url}/metrics").text.count("onebit_lag{") for each in ingesters]
+    return all(share == PARTITIONS // len(ingesters) for share in shares)
+
+
+def soak(folder, reports, kills, kafka=None, postgres=None, *, seed=0, say=print):
+    """Run the soak, embedded if there is no broker, and give the number of cells that are wrong."""
+    rng, topic = random.Random(seed), f"soak-{uuid.uuid4().hex}"
+    location = postgres.create_database() if postgres else folder / "soak.db"
+    with ExitStack() as stack:
+        store = stack.enter_context(Store(location))
+        store.add_survey(SURVEY)
+        flags = ["--kafka", kafka.hosts, "--kafka-topic", topic] if kafka else []
+        gateways = [stack.enter_context(Gateway(folder, location, *flags)) for _ in range(2)]
+        ingesters = [
+            stack.enter_context(Ingester(folder, location, kafka.hosts, topic))
+            for _ in range(2 if kafka else 0)
+        ]
+        faults = [
+            (f"SIGKILL {type(victim).__name__.lower()}", partial(restart, victim))
+            for victim in itertools.islice(itertools.cycle(gateways + ingesters), kills)
+        ]
+        if kafka:
+            faults += [
+                ("freeze ingester", partial(freeze, *ingesters)),
+                ("SIGKILL broker", partial(restart, kafka)),
+                ("crash database", partial(restart, postgres)),
+            ]
+        rng.shuffle(faults)
+
+        fleet = Fleet(gateways, rng)
+        pool = stack.enter_context(ThreadPoolExecutor(SENDERS))
+        stack.callback(fleet.stopping.set)
+        for number, (name, fault) in enumerate(faults, 1):
+            share = reports * number // len(faults) - fleet.tally.total()
+            bodies = fleet.bodies(share, last=number == len(faults))
+            wait_until(partial(sharing, ingesters), 120, "the ingesters to share the partitions")
+            senders = [pool.submit(fleet.send, bodies[at::SENDERS]) for at in range(SENDERS)]
+            time.sleep(rng.uniform(0.2, 0.6) * SECONDS_A_ROUND)
+            fault()
+            for sender in senders:
+                sender.result(180)
+            say(f"{number}/{len(faults)} {name}: {fleet.tally.total():,} reports acknowledged")
+
+        if kafka:  # To the very end of the topic, or a repeat that counted wrongly could be missed.
+            ends = kafka.end_offsets(topic, PARTITIONS)
+            wait_until(lambda: stored_offsets(store) == ends, 120, "the ingesters to catch up")
+            assert not any(metric(each.url, "onebit_offsets_lost_total") for each in ingesters)
+        assert not set_aside.records(database_of(store))
+        counts = store.counts(SURVEY)
+        wrong = fleet.wrong_cells(counts)
+        say(
+            f"{fleet.frames:,} frames, {fleet.sent_twice:,} of them sent twice, and "
+            f"{fleet.retries:,} requests tried again\n"
+            f"{reports:,} reports sent, {counts.total:,} counted; "
+            f"{wrong} of {len(counts):,} cells differ"
+        )
+        assert [each.stop() for each in gateways + ingesters] == [0] * len(gateways + ingesters)
+        return wrong
+
+
+def stored_offsets(store):
+    with database_of(store).transaction():
+        rows = database_of(store).run("SELECT next_offset FROM onebit_offsets ORDER BY part")
+    return [offset for (offset,) in rows]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--reports", type=int, default=1_000_000)
+    parser.add_argument("--kills", type=int, default=20, help="SIGKILLs of gateways and ingesters")
+    parser.add_argument("--embedded", action="store_true", help="without Kafka and PostgreSQL")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        kinds = () if options.embedded else (Kafka, Postgres)
+        services = [stack.enter_context(kind()) for kind in kinds]
+        say = partial(print, flush=True)
+        wrong = soak(folder, options.reports, options.kills, *services, seed=options.seed, say=say)
+    sys.exit(1 if wrong else 0)
+
+
+if __name__ == "__main__":
+    main()
