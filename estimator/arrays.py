@@ -1,8 +1,9 @@
 """Array types: plain ones, the one that is indexed by term, and checks on what users pass."""
 
+import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +31,9 @@ class ByTerm(np.ndarray[Any, np.dtype[np.float64]]):
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[self._positions(key)]
+
+    def __contains__(self, item: object) -> bool:
+        return item in (self._terms if isinstance(item, str) else np.asarray(self))
 
     def keys(self) -> tuple[str, ...]:
         """The terms, so that `dict(fit.params)` works."""
@@ -87,7 +91,25 @@ def between(value: Any, name: str, low: float = 0.0, high: float = math.inf) -> 
 def gram(rows: Array, weights: Array) -> Array:
     """The weighted sum of outer products of the columns of `rows`, in bounded memory."""
     total = np.zeros((len(rows), len(rows)))
-    for start in range(0, len(weights), 16_384):
-        part = rows[:, start : start + 16_384]
-        total += (part * weights[start : start + 16_384]) @ part.T
+    if len(rows) <= 8 and len(weights) > 10_000:  # BLAS is slow at such flat matrix products.
+        for i, row in enumerate(rows):
+            total[i, : i + 1] = total[: i + 1, i] = rows[: i + 1] @ (row * weights)
+        return total
+    for part in blocks(len(weights)):
+        total += (rows[:, part] * weights[part]) @ rows[:, part].T
     return total
+
+
+def blocks(size: int) -> Iterator[slice]:
+    """Slices that cover a long axis in pieces small enough for the processor's cache."""
+    return (slice(start, start + 4096) for start in range(0, size, 4096))
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing a fit's temporary arrays back to the system after every step.
+
+    Faulting them in again takes half the time of a fit on 100,000 cells. Once glibc has freed one
+    block of nearly 32 MB, it keeps up to twice that. The block is never touched, so it is free.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)

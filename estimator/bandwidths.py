@@ -75,15 +75,14 @@ class _Residuals:
         step = max(spacing / 4, width / 16_384)
         bins = np.rint(np.clip(residuals, -width, width) / step).astype(np.int64)
         bins -= bins.min()
-        losses = loss.losses(np.zeros(len(bins)))
         n = np.bincount(bins, loss.bits.n)
         self.at = np.bincount(bins, loss.bits.n * residuals)[n > 0] / n[n > 0]
-        self.first = np.bincount(bins, loss.first(losses))[n > 0]
-        self.squared = np.bincount(bins, loss.squared(losses))[n > 0]
+        self.first = np.bincount(bins, loss.sums.first)[n > 0]
+        self.squared = np.bincount(bins, loss.squared(loss.sums))[n > 0]
 
     def sums(self, bandwidth: float, centre: float) -> tuple[float, float]:
         """The first and second derivatives of the loss in a common shift of θ."""
-        _, kernel, slope = FourthOrderKernel().tail((self.at - centre) / bandwidth)
+        kernel, slope = FourthOrderKernel().density((self.at - centre) / bandwidth)
         return float(self.first @ kernel) / bandwidth, -float(self.first @ slope) / bandwidth**2
 
     def quantile(self, bandwidth: float, centre: float) -> float:
@@ -96,7 +95,7 @@ class _Residuals:
     def shift(self, bandwidth: float, centre: float) -> float:
         """How far apart the estimates at this bandwidth and its double are, in standard errors."""
         narrow, wide = (
-            FourthOrderKernel().tail((self.at - centre) / h)[1] / h
+            FourthOrderKernel().density((self.at - centre) / h)[0] / h
             for h in (bandwidth, 2 * bandwidth)
         )
         variance = self.squared @ (wide - narrow) ** 2

@@ -53,6 +53,10 @@ class Bits:
     def total(self) -> float:
         return float(self.n.sum())
 
+    @cached_property
+    def zeros(self) -> Array:
+        return self.n - self.ones
+
     @property
     def width(self) -> float:
         return self.high - self.low

@@ -10,6 +10,7 @@ from estimator.bits import Bits
 from estimator.errors import listed, roughly
 from estimator.estimates import REPORTS_PER_TERM, Estimate
 from estimator.objectives import CellObjective
+from estimator.predictors import Linear
 from estimator.priors import Sample, signs
 
 CLEAR = 5.0
@@ -69,7 +70,7 @@ def _leverage(estimate: Estimate) -> Iterator[str]:
     predictor = estimate.predictor
     params = estimate.params[: len(predictor.names)]
     rows, inverse = predictor.at(params)[1], np.linalg.inv(predictor.metric(params))
-    influence = inverse @ rows
+    influence = rows if isinstance(predictor, Linear) else inverse @ rows  # Linear is whitened.
     leverage = np.einsum("ij,ij->j", influence, rows)
     worst = int(np.argmax(leverage))
     if (reports := estimate.reports / leverage[worst]) < 2 * REPORTS_PER_TERM:

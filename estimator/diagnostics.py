@@ -7,15 +7,14 @@ however few reports a cell has, which Pearson's statistic is not.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from estimator.arrays import Array, Integers, gram
+from estimator.arrays import Array, Integers, blocks, gram
 from estimator.errors import FitError
 from estimator.estimates import Estimate
 from estimator.inference import TestResult
-from estimator.links import ScaledAbove, Values
+from estimator.links import Values
 from estimator.objectives import CellObjective, CheckLoss, Likelihood
 from estimator.priors import signs
 from protocol import InputError
@@ -115,16 +114,14 @@ def _score_test(
 ) -> TestResult:
     """The test that the sums of score times function are noise."""
     losses, size = objective.losses(values.value), len(params)
-    first, sensitivity = objective.first(losses), objective.expected(losses)
+    first, sensitivity = losses.first, objective.expected(losses)
     variance = sensitivity if isinstance(objective, Likelihood) else objective.squared(losses)
     if isinstance(objective, CheckLoss):
-        values, functions, first, sensitivity, variance = _in_theta(
-            objective, values, params, functions, first, variance
-        )
+        # Its curvature is all in the kernel. Each row has a factor of the slope, to be divided out.
+        sensitivity = first * values.bend / np.maximum(values.slope**2, 1e-200)
     total = size + len(functions(slice(0, 1)))
     sums, moves, spread = np.zeros(total), np.zeros((total, size)), np.zeros((total, total))
-    for start in range(0, len(first), 16_384):
-        part = slice(start, start + 16_384)
+    for part in blocks(len(first)):
         rows = np.vstack([values.jacobian(part), functions(part)])
         sums += rows @ first[part]
         moves += (rows * sensitivity[part]) @ rows[:size].T
@@ -138,27 +135,3 @@ def _score_test(
         raise FitError("there is nothing to test: the model can match every group of cells")
     parts = directions[:, kept].T @ (left @ sums)
     return TestResult.chi_squared(np.sum(parts**2 / variances[kept]), kept.sum())
-
-
-def _in_theta(
-    objective: CheckLoss,
-    values: Values,
-    params: Array,
-    functions: Functions,
-    first: Array,
-    variance: Array,
-) -> tuple[Values, Functions, Array, Array, Array]:
-    """The check loss's terms as derivatives in θ, since it has no curvature in the cell's value."""
-    link = objective.link
-    assert isinstance(link, ScaledAbove)
-    assert link.sigma is not None
-    theta = link.predictor.at(params)[0][link.thresholds.point]
-    bend = -link.law.tail((link.thresholds.values - theta) / link.sigma)[2] / link.sigma**2
-    slope = np.where(values.slope == 0, 1e-300, values.slope)
-    return (
-        replace(values, slope=np.ones(len(slope))),
-        lambda part: functions(part) / slope[part],
-        first * slope,
-        first * bend,
-        variance * slope**2,
-    )

@@ -11,7 +11,7 @@ from estimator.errors import FitError
 from estimator.families import Response
 from estimator.objectives import Objective, sandwich
 from estimator.predictors import Predictor
-from estimator.solver import Box, Solution, minimise, positive_definite
+from estimator.solver import TOLERANCE, Box, Solution, minimise, positive_definite
 
 REPORTS_PER_TERM = 15
 WARM_STEPS = 6
@@ -79,9 +79,11 @@ def mean_deviation(bits: Bits, theta: Array) -> float:
     return float(max(bits.width * max(astray, noise), cells.spacing))
 
 
-def resume(objective: Objective, start: Array, box: Box, unit: float) -> Solution | None:
+def resume(
+    objective: Objective, start: Array, box: Box, unit: float, tolerance: float = TOLERANCE
+) -> Solution | None:
     """The minimum beside an earlier one, or None if there is none clearly beside it."""
-    solution = minimise(objective, start, box, unit, WARM_STEPS)
+    solution = minimise(objective, start, box, unit, WARM_STEPS, tolerance)
     moved, hessian = solution.params - start, solution.local.hessian
     near = solution.converged and positive_definite(hessian)
     return solution if near and moved @ hessian @ moved < WARM_REACH**2 * len(start) else None

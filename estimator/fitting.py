@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator import moments, quantiles, regression
-from estimator.arrays import Array, between, finite
+from estimator.arrays import Array, between, finite, keep_freed_memory
 from estimator.bits import Bits, Tally, Thresholds, keep_columns, read_bits, read_grid
 from estimator.cautions import cautions
 from estimator.errors import FitError
@@ -85,6 +85,7 @@ def fit(
         raise InputError("with no features and no intercept there is nothing to fit")
     low, high = survey.response.low, survey.response.high
     chosen.response(low, high)
+    keep_freed_memory()
     coordinates: list[Array] = []
     prior_rows = None
     if survey.mechanism == "moments":

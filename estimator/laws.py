@@ -30,17 +30,22 @@ class Normal:
     mean = 0.0
     deviation = 1.0
 
+    def density(self, v: Array) -> tuple[Array, Array]:
+        density = np.exp(np.maximum(-0.5 * v * v, -450))  # Further out, exp underflows slowly.
+        density *= 1 / math.sqrt(2 * math.pi)
+        return density, -v * density
+
     def tail(self, v: Array) -> Triple:
         from scipy.special import ndtr
 
-        v = np.clip(v, -30, 30)  # Further out, exp underflows slowly and changes nothing.
-        density = np.exp(-0.5 * v * v) / math.sqrt(2 * math.pi)
-        return ndtr(-v), density, -v * density
+        # ndtr is slow, and far out it is 0 or 1 to every digit that matters.
+        survival, near = (v < 0).astype(float), np.abs(v) < 8.5
+        survival[near] = ndtr(-v[near])
+        return survival, *self.density(v)
 
     def excess(self, v: Array) -> Triple:
-        distance = np.minimum(np.abs(v), 30)
-        beyond, density, _ = self.tail(distance)
-        return density - distance * beyond, np.where(v > 0, beyond, 1 - beyond), density
+        survival, density, _ = self.tail(v)
+        return density - v * (survival - (v < 0)), survival, density
 
 
 @dataclass(frozen=True)
@@ -77,10 +82,17 @@ class AsymmetricLaplace:
 class FourthOrderKernel:
     """The kernel (3 - v²)φ(v)/2, whose second moment is zero."""
 
+    def density(self, v: Array) -> tuple[Array, Array]:
+        return self._from_normal(v, *Normal().density(v))
+
     def tail(self, v: Array) -> Triple:
         survival, density, slope = Normal().tail(v)
-        square = v * v
-        return survival + slope / 2, (3 - square) * density / 2, (5 - square) * slope / 2
+        return survival + 0.5 * slope, *self._from_normal(v, density, slope)
+
+    @staticmethod
+    def _from_normal(v: Array, density: Array, slope: Array) -> tuple[Array, Array]:
+        factor = 1.5 - 0.5 * v * v
+        return factor * density, (factor + 1) * slope
 
 
 def critical_value(alpha: float) -> float:

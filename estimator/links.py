@@ -23,27 +23,35 @@ class Values:
     """A link at one set of parameters.
 
     A cell's derivatives are `slope` times its point's column of `rows`, followed by `by_scale`
-    where log σ is a parameter too. `curvature` sums the cells' second derivatives with weights.
+    where log σ is a parameter too. `bend` is its second derivative along that column. `rest` gives
+    the other second derivatives, summed, from a weight for each cell and its sum times `slope` at
+    each point.
     """
 
     value: Array
     slope: Array
+    bend: Array
     rows: Array
-    curvature: Callable[[Array], Array]
+    rest: Callable[[Array, Array], Array]
     thresholds: Thresholds | None = None
     by_scale: Array | None = None
 
-    def total(self, weights: Array) -> Array:
-        """The weighted sum of the cells' derivatives."""
-        total = self.rows @ self._by_point(weights * self.slope)
-        return total if self.by_scale is None else np.append(total, weights @ self.by_scale)
+    def chain(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The gradient and Hessian of a sum over cells, from its derivatives in their values."""
+        pulls = self._by_point(first * self.slope)
+        gradient = self.rows @ pulls
+        if self.by_scale is not None:
+            gradient = np.append(gradient, first @ self.by_scale)
+        return gradient, self.gram(second, first * self.bend) + self.rest(first, pulls)
 
-    def gram(self, weights: Array) -> Array:
-        """The weighted sum of their outer products."""
-        matrix = gram(self.rows, self._by_point(weights * self.slope * self.slope))
+    def gram(self, weights: Array, plus: Array | float = 0.0) -> Array:
+        """The weighted sum of the outer products of the cells' derivatives."""
+        sloped = weights * self.slope
+        matrix = gram(self.rows, self._by_point(sloped * self.slope + plus))
         if self.by_scale is None:
             return matrix
-        return _bordered(matrix, self.total(weights * self.by_scale))
+        edge = self.rows @ self._by_point(sloped * self.by_scale)
+        return _bordered(matrix, np.append(edge, weights @ self.by_scale**2))
 
     def jacobian(self, part: slice) -> Array:
         """The derivatives of some cells, one row a parameter."""
@@ -65,9 +73,8 @@ class Link(ABC):
     def at(self, params: Array) -> Values:
         """The values and their derivatives."""
 
-    def _curvature(self, params: Array, rows: Array, first: Array, second: Array) -> Array:
-        """The chain rule, from each point's weighted derivatives in θ."""
-        return gram(rows, second) + self.predictor.curvature(params, first)
+    def _rest(self, params: Array) -> Callable[[Array, Array], Array]:
+        return lambda _, pulls: self.predictor.curvature(params, pulls)
 
 
 @dataclass(frozen=True)
@@ -78,10 +85,7 @@ class Direct(Link):
 
     def at(self, params: Array) -> Values:
         theta, rows = self.predictor.at(params)
-        share, slope, bend = self.response.share(theta)
-        return Values(
-            share, slope, rows, lambda w: self._curvature(params, rows, w * slope, w * bend)
-        )
+        return Values(*self.response.share(theta), rows, self._rest(params))
 
 
 @dataclass(frozen=True)
@@ -95,12 +99,12 @@ class Mixed(Link):
         theta, rows = self.predictor.at(params)
         share, slope, bend = self.response.share(theta)
 
-        def curvature(weights: Array) -> Array:
+        def rest(weights: Array, _: Array) -> Array:
             spread = self.prior.spread(weights)
-            return self._curvature(params, rows, spread * slope, spread * bend)
+            return gram(rows, spread * bend) + self.predictor.curvature(params, spread * slope)
 
-        value = self.prior.average(share)
-        return Values(value, np.ones(len(value)), self.prior.average_rows(rows, slope), curvature)
+        value, averages = self.prior.average(share), self.prior.average_rows(rows, slope)
+        return Values(value, np.ones(len(value)), np.zeros(len(value)), averages, rest)
 
 
 @dataclass(frozen=True)
@@ -113,13 +117,8 @@ class Above(Link):
     def at(self, params: Array) -> Values:
         theta, rows = self.predictor.at(params)
         cells = self.thresholds
-        value, slope, bend = self.response.survival(theta[cells.point], cells.values)
-
-        def curvature(w: Array) -> Array:
-            first, second = cells.by_point(w * slope), cells.by_point(w * bend)
-            return self._curvature(params, rows, first, second)
-
-        return Values(value, slope, rows, curvature, cells)
+        survival = self.response.survival(theta[cells.point], cells.values)
+        return Values(*survival, rows, self._rest(params), cells)
 
 
 @dataclass(frozen=True)
@@ -135,19 +134,18 @@ class ScaledAbove(Link):
         location = params[: len(self.predictor.names)]
         sigma = self.sigma or np.exp(params[-1])
         theta, rows = self.predictor.at(location)
-        v = (cells.values - theta[cells.point]) / sigma
+        v = (cells.values - theta[cells.point]) * (1 / sigma)
         value, density, rise = self.law.tail(v)
+        slope, bend = density * (1 / sigma), rise * (-1 / sigma**2)
+        if self.sigma:
+            return Values(value, slope, bend, rows, self._rest(location), cells)
 
-        def curvature(w: Array) -> Array:
-            first, second = cells.by_point(w * density), cells.by_point(w * rise)
-            matrix = self._curvature(location, rows, first / sigma, -second / sigma**2)
-            if self.sigma:
-                return matrix
-            mixed = -w * (density + v * rise)
-            return _bordered(matrix, np.append(rows @ cells.by_point(mixed) / sigma, mixed @ v))
+        def rest(weights: Array, pulls: Array) -> Array:
+            mixed = -weights * (density + v * rise)
+            edge = np.append(rows @ cells.by_point(mixed) / sigma, mixed @ v)
+            return _bordered(self.predictor.curvature(location, pulls), edge)
 
-        by_scale = None if self.sigma else v * density
-        return Values(value, density / sigma, rows, curvature, cells, by_scale)
+        return Values(value, slope, bend, rows, rest, cells, v * density)
 
 
 def _bordered(matrix: Array, edge: Array) -> Array:

@@ -128,7 +128,9 @@ def _moment_basis(layout: MomentLayout) -> tuple[Array, Array]:
 def _needed(survey: Survey, columns: int) -> str:
     """The reports that would do if the features were independent and filled their ranges."""
     variance = survey.layout.count / (1 - 2 * survey.flip_probability) ** 2
-    return f"At least about {roughly(variance * (1 + 9 * columns) / GOOD_NOISE**2)} are needed"
+    return (
+        f"Roughly {roughly(variance * (1 + 9 * columns) / WARN_NOISE**2)} are needed at the least"
+    )
 
 
 def _check_definite(loss: MomentLoss, reports: float, terms: Columns, box: Box) -> list[str]:
@@ -136,29 +138,38 @@ def _check_definite(loss: MomentLoss, reports: float, terms: Columns, box: Box) 
     values, vectors = np.linalg.eigh(loss.moments[:-1, :-1])
     basis = vectors.T @ loss.basis[:, :-1, :-1] @ vectors
     errors = np.sqrt(loss.variances @ np.einsum("cii->ci", basis) ** 2)
-    sizes = np.sqrt(np.maximum(values, errors))  # An eigenvalue below its error is not known.
-    relative = basis / np.outer(sizes, sizes) * np.sqrt(loss.variances)[:, None, None]
-    stacked = relative.reshape(-1, len(values))
-    noise = math.sqrt(np.linalg.eigvalsh(stacked.T @ stacked)[-1])
-    needed = roughly(reports * (noise / GOOD_NOISE) ** 2)
+    sizes = np.maximum(values, errors)  # An eigenvalue below its error is not known.
+
+    def noise_beside(eigenvalues: Array) -> float:
+        relative = basis * np.sqrt(
+            loss.variances[:, None, None] / np.outer(eigenvalues, eigenvalues)
+        )
+        stacked = relative.reshape(-1, len(values))
+        return math.sqrt(np.linalg.eigvalsh(stacked.T @ stacked)[-1])
+
+    noise = noise_beside(sizes)
     if noise > REFUSE_NOISE:
-        unknown = bool(np.any(values < 2 * errors))
-        weakest = box.predictor.to_user @ vectors[:, np.argmax(errors / sizes**2)]
+        weakest = box.predictor.to_user @ vectors[:, np.argmax(errors / sizes)]
         loads = {
             column.term: abs(weakest[terms.names.index(column.term)]) * (column.high - column.low)
             for column in terms.columns
         }
         culprits = listed(term for term in loads if loads[term] > max(loads.values()) / 3)
+        advice = f"Roughly {roughly(reports * (noise / WARN_NOISE) ** 2)} are needed"
+        if np.any(values < 2 * errors):
+            at_best = max(noise_beside(np.maximum(values, 0) + 2 * errors), REFUSE_NOISE)
+            advice = (
+                f"Roughly {roughly(reports * (at_best / WARN_NOISE) ** 2)} are needed at the "
+                "least, and no number will do if those are collinear or constant"
+            )
         raise FitError(
             f"too few reports: with {reports:,.0f}, the features' moment matrix is not clearly "
-            f"positive definite, least of all in {culprits}. "
-            f"{'At least about' if unknown else 'Roughly'} {needed} are needed"
-            + (", and no number will do if those are collinear or constant" if unknown else "")
-            + ". Fewer features, tighter bounds or a larger epsilon would need fewer"
+            f"positive definite, least of all in {culprits}. {advice}. Fewer features, tighter "
+            "bounds or a larger epsilon would need fewer"
         )
     if noise > WARN_NOISE:
         return [
             "too few reports for exact intervals: the features' moment matrix is only just clear "
-            f"of its noise. Roughly {needed} would settle it"
+            f"of its noise. Roughly {roughly(reports * (noise / GOOD_NOISE) ** 2)} would settle it"
         ]
     return []

@@ -7,6 +7,7 @@ error and one tolerance suits them all.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -36,12 +37,13 @@ class Local(NamedTuple):
 class Losses(NamedTuple):
     """The summed loss, and its derivatives in each cell's value.
 
-    `if_one` and `if_zero` are those of one report. `second` is the cell's second derivative.
+    `if_one` and `if_zero` are those of one report; `first` and `second` are the whole cell's.
     """
 
     total: float
-    if_one: Array
-    if_zero: Array
+    if_one: Array | float
+    if_zero: Array | float
+    first: Array
     second: Array
 
 
@@ -74,23 +76,16 @@ class CellObjective(Objective):
         """Each cell's second derivative, on average under the model."""
         return losses.second
 
-    def first(self, losses: Losses) -> Array:
-        """Each cell's first derivative."""
-        return self.bits.ones * losses.if_one + (self.bits.n - self.bits.ones) * losses.if_zero
-
     def squared(self, losses: Losses) -> Array:
         """Each cell's sum of squared first derivatives, report by report."""
-        zeros = self.bits.n - self.bits.ones
-        return self.bits.ones * losses.if_one**2 + zeros * losses.if_zero**2
+        return self.bits.ones * losses.if_one**2 + self.bits.zeros * losses.if_zero**2
 
     def at(self, params: Array) -> Local:
         values = self.link.at(params)
         losses = self.losses(values.value)
-        first = self.first(losses)
         return Local(
             losses.total,
-            values.total(first),
-            values.gram(losses.second) + values.curvature(first),
+            *values.chain(losses.first, losses.second),
             lambda: values.gram(self.squared(losses)),
             lambda: values.gram(self.expected(losses)),
         )
@@ -104,10 +99,12 @@ class Likelihood(CellObjective):
         contrast = 1 - 2 * flip
         one = flip + contrast * np.clip(value, 0, 1)
         zero = 1 - one
-        ones, zeros = self.bits.ones, self.bits.n - self.bits.ones
+        ones, zeros = self.bits.ones, self.bits.zeros
         if_one, if_zero = -contrast / one, contrast / zero
         total = -float(ones @ np.log(one) + zeros @ np.log(zero))
-        return Losses(total, if_one, if_zero, ones * if_one**2 + zeros * if_zero**2)
+        from_ones, from_zeros = ones * if_one, zeros * if_zero
+        second = from_ones * if_one + from_zeros * if_zero
+        return Losses(total, if_one, if_zero, from_ones + from_zeros, second)
 
     def expected(self, losses: Losses) -> Array:
         return -self.bits.n * losses.if_one * losses.if_zero
@@ -122,9 +119,10 @@ class Squares(CellObjective):
     def losses(self, value: Array) -> Losses:
         bits = self.bits
         one = bits.flip + bits.contrast * value
-        total = 2 * float(bits.ones @ (1 - one) ** 2 + (bits.n - bits.ones) @ one**2)
+        total = 2 * float(bits.ones @ (1 - one) ** 2 + bits.zeros @ one**2)
         scale = 4 * bits.contrast
-        return Losses(total, scale * (one - 1), scale * one, scale * bits.contrast * bits.n)
+        first, second = scale * (bits.n * one - bits.ones), scale * bits.contrast * bits.n
+        return Losses(total, scale * (one - 1), scale * one, first, second)
 
 
 @dataclass(frozen=True)
@@ -133,12 +131,17 @@ class CheckLoss(CellObjective):
 
     quantile: float
 
+    @cached_property
+    def sums(self) -> Losses:
+        """The derivatives, which are the values of w - α whatever the parameters."""
+        bits = self.bits
+        if_one = -bits.flip / bits.contrast - self.quantile
+        if_zero = if_one + 1 / bits.contrast
+        first = if_one * bits.ones + if_zero * bits.zeros
+        return Losses(0.0, if_one, if_zero, first, np.zeros(len(first)))
+
     def losses(self, value: Array) -> Losses:
-        noise = self.bits.flip / self.bits.contrast
-        if_one = np.full(len(value), -noise - self.quantile)
-        if_zero = if_one + 1 / self.bits.contrast
-        losses = Losses(0.0, if_one, if_zero, np.zeros(len(value)))
-        return losses._replace(total=float(self.first(losses) @ value))
+        return self.sums._replace(total=float(self.sums.first @ value))
 
 
 def sandwich(bread: Array, meat: Array) -> Array:

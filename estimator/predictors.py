@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimator.arrays import Array, finite, gram
+from estimator.arrays import Array, blocks, finite, gram
 from estimator.errors import FitError, listed
 from protocol import InputError
 
@@ -74,7 +74,9 @@ class Linear(Predictor):
         centred = design - self._centre[:, None]
         self._whitening = whitening(names, gram(centred, self.weights))
         self.to_user = centring @ self._whitening
-        self.rows = self._whitening.T @ centred
+        for part in blocks(len(weights)):
+            centred[:, part] = self._whitening.T @ centred[:, part]
+        self.rows = centred
 
     def at(self, params: Array) -> tuple[Array, Array]:
         return params @ self.rows, self.rows

@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from estimator.arrays import Array, Integers
+from estimator.arrays import Array, Integers, blocks
 from protocol import InputError
 
 MAX_SAMPLE_WORK = 2**32
@@ -107,8 +107,7 @@ class Sample(Prior):
         return np.ravel(sum((a * values[part]) @ b.T for part, a, b in self._parts()))
 
     def _parts(self) -> Iterator[tuple[slice, Array, Array]]:
-        for start in range(0, self.points.shape[1], 4096):
-            part = slice(start, start + 4096)
+        for part in blocks(self.points.shape[1]):
             yield part, self._halves[0][:, part], self._halves[1][:, part]
 
 

@@ -26,6 +26,7 @@ from protocol import InputError
 STEADY_NOISE, SAFE_NOISE, WARN_NOISE, REFUSE_NOISE = 0.07, 0.15, 0.35, 2.0
 """Limits on the Hessian's standard error, as a share of itself, in its worst direction."""
 WARN_OUTSIDE, REFUSE_OUTSIDE = 0.05, 0.5
+PILOT_TOLERANCE = 0.02
 LEAST_NEARBY = 2500
 """With fewer reports nearby, the bandwidth is over half the spread and can hide a second mode."""
 
@@ -51,18 +52,11 @@ class _Problem:
             self.box.predictor.weights @ (2 * distance > self.bits.width - self.cells.spacing)
         )
 
-    def noise(self, params: Array, bandwidth: float, hessian: Array) -> float:
-        """The standard error of the Hessian at this bandwidth, as a share of `hessian`."""
-        if not positive_definite(hessian):
-            return math.inf
-        theta, rows = self.box.predictor.at(params)
-        loss = self.loss(FourthOrderKernel(), bandwidth)
-        rise = FourthOrderKernel().tail((self.cells.values - theta[self.cells.point]) / bandwidth)[
-            2
-        ]
-        variances = self.cells.by_point(loss.squared(loss.losses(rise)) * rise**2) / bandwidth**4
-        rows = np.linalg.inv(np.linalg.cholesky(hessian)) @ rows
-        return math.sqrt(np.linalg.eigvalsh(gram(rows, variances * (rows**2).sum(axis=0)))[-1])
+    def kernel(self, params: Array, bandwidth: float) -> tuple[Array, Array]:
+        """The derivatives in θ of each cell's integrated fourth-order kernel."""
+        v = (self.cells.values - self.theta(params)[self.cells.point]) / bandwidth
+        density, rise = FourthOrderKernel().density(v)
+        return density / bandwidth, rise / -(bandwidth**2)
 
 
 def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimate:
@@ -80,7 +74,7 @@ def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimat
     loss, unit = problem.loss(FourthOrderKernel(), bandwidth), 2 * bandwidth
     solution = start and resume(loss, start.params, box, unit)
     solution = solution or minimise(loss, pilot, box, unit)
-    bread, noise = _steady_hessian(problem, solution, bandwidth)
+    bread, noise = _steady_hessian(problem, loss, solution, bandwidth)
     if start is not None and not (solution.converged and noise < SAFE_NOISE):
         return estimate(bits, box, model, None)  # There may be other minima close by.
     meat, outside = solution.local.meat(), problem.outside(solution.params)
@@ -108,16 +102,22 @@ def _pilot(problem: _Problem, mean: Array, spread: float, start: Start | None) -
     last = max(
         bandwidths.rule_of_thumb(problem.loss(Normal(), spread), spread), problem.cells.spacing
     )
-    if start and (found := resume(problem.loss(Normal(), last), start.pilot, box, 4 * last)):
+    if start and (
+        found := resume(problem.loss(Normal(), last), start.pilot, box, 4 * last, PILOT_TOLERANCE)
+    ):
         return found.params
     params = mean
     for rung in range(max(round(math.log(spread / (2 * last), 3)), 0), -1, -1):
         width = last * 3**rung
-        params = minimise(problem.loss(Normal(), width), params, box, 4 * width, 50).params
+        params = minimise(
+            problem.loss(Normal(), width), params, box, 4 * width, 50, PILOT_TOLERANCE
+        ).params
     return params
 
 
-def _steady_hessian(problem: _Problem, solution: Solution, bandwidth: float) -> tuple[Array, float]:
+def _steady_hessian(
+    problem: _Problem, loss: CheckLoss, solution: Solution, bandwidth: float
+) -> tuple[Array, float]:
     """The sandwich's A, and how noisy the fit's own Hessian is beside it.
 
     The Hessian estimates a density, which is harder than estimating a quantile, and intervals that
@@ -125,21 +125,31 @@ def _steady_hessian(problem: _Problem, solution: Solution, bandwidth: float) -> 
     That overstates the density in a thinning tail, so it is then lowered, by at most a half, in
     each direction where a narrower kernel finds less.
     """
-    params, hessian = solution.params, solution.local.hessian
-    noise = problem.noise(params, bandwidth, hessian)
-    if noise <= STEADY_NOISE:
-        return hessian, noise
+    params, predictor, by_point = solution.params, problem.box.predictor, problem.cells.by_point
+    rows = predictor.at(params)[1]
+    variances = by_point(loss.squared(loss.sums) * problem.kernel(params, bandwidth)[1] ** 2)
+
+    def noise_beside(hessian: Array) -> float:
+        if not positive_definite(hessian):
+            return math.inf
+        white = np.linalg.inv(np.linalg.cholesky(hessian)) @ rows
+        return math.sqrt(np.linalg.eigvalsh(gram(white, variances * (white**2).sum(axis=0)))[-1])
+
+    def widened(factor: float) -> Array:
+        kernel = problem.kernel(params, factor * bandwidth)
+        pulls, weights = (by_point(loss.sums.first * derivative) for derivative in kernel)
+        return gram(rows, weights) + predictor.curvature(params, pulls)
+
+    if (noise := noise_beside(solution.local.hessian)) <= STEADY_NOISE:
+        return solution.local.hessian, noise
     widening = min(math.pow(noise / STEADY_NOISE, 2 / 3), 2)
-    wide, narrow = (
-        problem.loss(FourthOrderKernel(), bandwidth * factor).at(params).hessian
-        for factor in (widening, widening ** (1 / 3))
-    )
+    wide, narrow = widened(widening), widened(widening ** (1 / 3))
     if not positive_definite(wide):
         return wide, math.inf
     root = np.linalg.cholesky(wide)
     ratios, directions = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, narrow).T))
     lowered = root @ directions * np.sqrt(np.clip(ratios, 0.5, 1))
-    return lowered @ lowered.T, problem.noise(params, bandwidth, wide)
+    return lowered @ lowered.T, noise_beside(wide)
 
 
 def _check(problem: _Problem, settled: bool, noise: float, outside: float) -> None:

@@ -31,12 +31,17 @@ def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimat
     response = model.response(bits.low, bits.high)
     objective = _objective(bits, box.predictor, model, response)
     unit = response.unit
-    solution = start and resume(objective, start.params, box, unit)
-    # An imprecise likelihood may have several maxima, and the start must not pick among them.
-    if not solution or (error := _worst_error(solution, box.predictor, unit)) > 3 * PRECISE:
+    if model.kind == "mean":  # Its cold start is already the answer, unless it has a curve.
         solution = minimise(objective, _cold_start(bits, box, model, response), box, unit)
-        error = _worst_error(solution, box.predictor, unit)
-    return _finish(objective, box, model, unit, solution, 0.0 if model.kind == "mean" else error)
+        return _finish(objective, box, model, unit, solution, 0.0)
+    warm = start and resume(objective, start.params, box, unit)
+    # An imprecise likelihood may have several maxima, and the start must not pick among them.
+    if warm and (error := _worst_error(warm, box.predictor, unit)) < 3 * PRECISE:
+        return _finish(objective, box, model, unit, warm, error)
+    solution = minimise(objective, _cold_start(bits, box, model, response), box, unit)
+    return _finish(
+        objective, box, model, unit, solution, _worst_error(solution, box.predictor, unit)
+    )
 
 
 def mean_params(bits: Bits, predictor: Predictor) -> Array:

@@ -94,7 +94,12 @@ class Solution(NamedTuple):
 
 
 def minimise(
-    objective: Objective, start: Array, box: Box, unit: float, steps: int = MAX_STEPS
+    objective: Objective,
+    start: Array,
+    box: Box,
+    unit: float,
+    steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
 ) -> Solution:
     """Search from a start. `unit` is the largest change in θ that a first step should make."""
     with np.errstate(all="ignore"):
@@ -106,13 +111,13 @@ def minimise(
             root, free = _newton(local)
             step = box.step(params, root, free)
             length = float(np.linalg.norm(root @ step))
-            if length < TOLERANCE:
-                small = _reach(box.predictor, params, step, unit) < 1e-3
+            if length < tolerance:
+                small = _reach(box.predictor, params, step, unit) < 0.01
                 return Solution(params + step * small, local, True)
             cut = min(1.0, radius / _reach(box.predictor, params, step, unit))
             found = _descend(objective, params, cut * step, local)
             if found is None:  # Rounding error hides any further gain.
-                return Solution(params, local, length < 100 * TOLERANCE)
+                return Solution(params, local, length < 100 * tolerance)
             params, local, whole = found
             radius = 2 * radius if whole and cut < 1 else 0.5
     return Solution(params, local, False)

@@ -105,6 +105,8 @@ class Formula(FromFeatures):
                 f"the left side of a formula can only be {survey.response.name!r}, the response "
                 "as it was collected, and may be left out"
             )
+        if not right.strip():
+            raise InputError("the formula is empty: write 1 for an intercept alone")
         self.features = survey.features
         self._spec: Any = right if intercept else f"{right} - 1"
         self._spec = self._matrix(points, size).model_spec
