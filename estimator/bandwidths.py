@@ -20,7 +20,7 @@ RULE = 2.0
 RUNGS_PER_DOUBLING = 6
 MOST_SHIFT = 4.0
 """In standard errors of their difference, how far the estimates at h and 2h may be apart."""
-COARSE_SHIFT = 6.0
+COARSE_SHIFT, COARSE_BIAS = 6.0, 0.5
 
 
 class Choice(NamedTuple):
@@ -64,7 +64,10 @@ def choose(loss: CheckLoss, theta: Array, spread: float) -> Choice:
         if residuals.shift(rung, centre) > MOST_SHIFT:
             break
         bandwidth = rung
-    return Choice(bandwidth, residuals.shift(ladder[-1], centre) > COARSE_SHIFT)
+    # The greatest bias, in standard errors, that a normal law of this spread has at any quantile.
+    bias = 0.1 * (bandwidth / local_spread) ** 4.5 * math.sqrt(nearby(loss, local_spread))
+    too_wide = bandwidth == cells.spacing and bias > COARSE_BIAS
+    return Choice(bandwidth, too_wide or residuals.shift(cells.spacing, centre) > COARSE_SHIFT)
 
 
 class _Residuals:

@@ -1,5 +1,6 @@
 """What every way of fitting starts from and ends with, and the checks that they share."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from estimator.predictors import Predictor
 from estimator.solver import TOLERANCE, Box, Solution, minimise, positive_definite
 
 REPORTS_PER_TERM = 15
+SMOOTH_NOISE, ROUGH_NOISE = 0.15, 0.35
+"""Below the first `hessian_noise`, a start cannot change the answer. Above the second, warn."""
 WARM_STEPS = 6
 WARM_REACH = 6.0
 """How many standard errors a warm start may be from the answer, and still be believed."""
@@ -87,6 +90,21 @@ def resume(
     moved, hessian = solution.params - start, solution.local.hessian
     near = solution.converged and positive_definite(hessian)
     return solution if near and moved @ hessian @ moved < WARM_REACH**2 * len(start) else None
+
+
+def hessian_noise(solution: Solution, predictor: Predictor, hessian: Array) -> float:
+    """The standard error of the Hessian for public x, as a share of `hessian`, at its worst.
+
+    Where it is large the loss is rough: it has other minima close by, and its curvature at this
+    one says little about the error.
+    """
+    size, scatter = len(predictor.names), solution.local.scatter
+    assert scatter is not None
+    if not positive_definite(hessian):
+        return math.inf
+    rows = predictor.at(solution.params[:size])[1]
+    white = np.linalg.inv(np.linalg.cholesky(hessian[:size, :size])) @ rows
+    return math.sqrt(np.linalg.eigvalsh(gram(white, scatter() * (white**2).sum(axis=0)))[-1])
 
 
 def covariance_at(solution: Solution, box: Box) -> Array:

@@ -38,7 +38,7 @@ class Values:
 
     def chain(self, first: Array, second: Array) -> tuple[Array, Array]:
         """The gradient and Hessian of a sum over cells, from its derivatives in their values."""
-        pulls = self._by_point(first * self.slope)
+        pulls = self.by_point(first * self.slope)
         gradient = self.rows @ pulls
         if self.by_scale is not None:
             gradient = np.append(gradient, first @ self.by_scale)
@@ -47,10 +47,10 @@ class Values:
     def gram(self, weights: Array, plus: Array | float = 0.0) -> Array:
         """The weighted sum of the outer products of the cells' derivatives."""
         sloped = weights * self.slope
-        matrix = gram(self.rows, self._by_point(sloped * self.slope + plus))
+        matrix = gram(self.rows, self.by_point(sloped * self.slope + plus))
         if self.by_scale is None:
             return matrix
-        edge = self.rows @ self._by_point(sloped * self.by_scale)
+        edge = self.rows @ self.by_point(sloped * self.by_scale)
         return _bordered(matrix, np.append(edge, weights @ self.by_scale**2))
 
     def jacobian(self, part: slice) -> Array:
@@ -59,7 +59,8 @@ class Values:
         rows = self.rows[:, points] * self.slope[part]
         return rows if self.by_scale is None else np.vstack([rows, self.by_scale[part]])
 
-    def _by_point(self, values: Array) -> Array:
+    def by_point(self, values: Array) -> Array:
+        """The sum of each point's cells."""
         return values if self.thresholds is None else self.thresholds.by_point(values)
 
 

@@ -24,7 +24,8 @@ class Local(NamedTuple):
     """An objective at one set of parameters.
 
     `meat` gives B of the sandwich A⁻¹BA⁻¹, whose A is `hessian`. `information` gives what the
-    Hessian is expected to be if the model holds.
+    Hessian is expected to be if the model holds. `scatter` gives, for each point, the variance of
+    the bits' own part in its weight in the Hessian.
     """
 
     loss: float
@@ -32,6 +33,7 @@ class Local(NamedTuple):
     hessian: Array
     meat: Callable[[], Array]
     information: Callable[[], Array]
+    scatter: Callable[[], Array] | None = None
 
 
 class Losses(NamedTuple):
@@ -88,6 +90,7 @@ class CellObjective(Objective):
             *values.chain(losses.first, losses.second),
             lambda: values.gram(self.squared(losses)),
             lambda: values.gram(self.expected(losses)),
+            lambda: values.by_point(self.squared(losses) * values.bend**2),
         )
 
 

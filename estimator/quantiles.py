@@ -14,7 +14,15 @@ from estimator import bandwidths
 from estimator.arrays import Array, gram
 from estimator.bits import Bits, Thresholds
 from estimator.errors import FitError, roughly
-from estimator.estimates import Estimate, Start, mean_deviation, resume
+from estimator.estimates import (
+    ROUGH_NOISE,
+    SMOOTH_NOISE,
+    Estimate,
+    Start,
+    hessian_noise,
+    mean_deviation,
+    resume,
+)
 from estimator.laws import FourthOrderKernel, Normal, Tail
 from estimator.links import ScaledAbove
 from estimator.models import Model
@@ -23,8 +31,8 @@ from estimator.regression import mean_params
 from estimator.solver import Box, Solution, minimise, positive_definite
 from protocol import InputError
 
-STEADY_NOISE, SAFE_NOISE, WARN_NOISE, REFUSE_NOISE = 0.07, 0.15, 0.35, 2.0
-"""Limits on the Hessian's standard error, as a share of itself, in its worst direction."""
+STEADY_NOISE, REFUSE_NOISE = 0.07, 2.0
+"""Below the first `hessian_noise`, the fit's own Hessian serves. Above the second, refuse."""
 WARN_OUTSIDE, REFUSE_OUTSIDE = 0.05, 0.5
 PILOT_TOLERANCE = 0.02
 LEAST_NEARBY = 2500
@@ -52,12 +60,6 @@ class _Problem:
             self.box.predictor.weights @ (2 * distance > self.bits.width - self.cells.spacing)
         )
 
-    def kernel(self, params: Array, bandwidth: float) -> tuple[Array, Array]:
-        """The derivatives in θ of each cell's integrated fourth-order kernel."""
-        v = (self.cells.values - self.theta(params)[self.cells.point]) / bandwidth
-        density, rise = FourthOrderKernel().density(v)
-        return density / bandwidth, rise / -(bandwidth**2)
-
 
 def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimate:
     """Fit `quantile`."""
@@ -75,13 +77,13 @@ def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimat
     solution = start and resume(loss, start.params, box, unit)
     solution = solution or minimise(loss, pilot, box, unit)
     bread, noise = _steady_hessian(problem, loss, solution, bandwidth)
-    if start is not None and not (solution.converged and noise < SAFE_NOISE):
+    if start is not None and not (solution.converged and noise < SMOOTH_NOISE):
         return estimate(bits, box, model, None)  # There may be other minima close by.
     meat, outside = solution.local.meat(), problem.outside(solution.params)
     _check(problem, solution.converged and positive_definite(meat), noise, outside)
     response, covariance = model.response(bits.low, bits.high), sandwich(bread, meat)
     # Under the rule of thumb, the noise falls as the fourth root of n.
-    shortfall = max((noise / WARN_NOISE) ** 4, LEAST_NEARBY / bandwidths.nearby(loss, spread))
+    shortfall = max((noise / ROUGH_NOISE) ** 4, LEAST_NEARBY / bandwidths.nearby(loss, spread))
     warnings = _warnings(problem, choice, bandwidth, shortfall, outside)
     return Estimate(
         loss,
@@ -126,21 +128,16 @@ def _steady_hessian(
     each direction where a narrower kernel finds less.
     """
     params, predictor, by_point = solution.params, problem.box.predictor, problem.cells.by_point
-    rows = predictor.at(params)[1]
-    variances = by_point(loss.squared(loss.sums) * problem.kernel(params, bandwidth)[1] ** 2)
-
-    def noise_beside(hessian: Array) -> float:
-        if not positive_definite(hessian):
-            return math.inf
-        white = np.linalg.inv(np.linalg.cholesky(hessian)) @ rows
-        return math.sqrt(np.linalg.eigvalsh(gram(white, variances * (white**2).sum(axis=0)))[-1])
+    theta, rows = predictor.at(params)
+    gaps = problem.cells.values - theta[problem.cells.point]
 
     def widened(factor: float) -> Array:
-        kernel = problem.kernel(params, factor * bandwidth)
+        width = factor * bandwidth
+        kernel = FourthOrderKernel().density(gaps * (1 / width))
         pulls, weights = (by_point(loss.sums.first * derivative) for derivative in kernel)
-        return gram(rows, weights) + predictor.curvature(params, pulls)
+        return predictor.curvature(params, pulls / width) - gram(rows, weights / width**2)
 
-    if (noise := noise_beside(solution.local.hessian)) <= STEADY_NOISE:
+    if (noise := hessian_noise(solution, predictor, solution.local.hessian)) <= STEADY_NOISE:
         return solution.local.hessian, noise
     widening = min(math.pow(noise / STEADY_NOISE, 2 / 3), 2)
     wide, narrow = widened(widening), widened(widening ** (1 / 3))
@@ -149,7 +146,7 @@ def _steady_hessian(
     root = np.linalg.cholesky(wide)
     ratios, directions = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, narrow).T))
     lowered = root @ directions * np.sqrt(np.clip(ratios, 0.5, 1))
-    return lowered @ lowered.T, noise_beside(wide)
+    return lowered @ lowered.T, hessian_noise(solution, predictor, wide)
 
 
 def _check(problem: _Problem, settled: bool, noise: float, outside: float) -> None:
@@ -190,7 +187,7 @@ def _warnings(
         )
     if choice.coarse:
         warnings.append(
-            "near this quantile the law of y has ties, an edge or a bound that thresholds "
+            "near this quantile the law of y has ties, a peak, an edge or a bound that thresholds "
             f"{problem.cells.spacing:.3g} apart cannot resolve. The estimate may be off by about "
             "that much, which the intervals leave out: collect with more thresholds"
         )

@@ -1,6 +1,8 @@
 """Least squares and the likelihood models, for every mechanism but `moments`."""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +10,12 @@ from estimator.arrays import Array
 from estimator.bits import Bits
 from estimator.errors import FitError
 from estimator.estimates import (
+    ROUGH_NOISE,
+    SMOOTH_NOISE,
     Estimate,
     Start,
     covariance_at,
+    hessian_noise,
     least_squares,
     mean_deviation,
     resume,
@@ -26,6 +31,17 @@ PRECISE = 0.01
 """Below this standard error of θ, in units, a likelihood is taken to be quadratic untested."""
 
 
+class _Doubt(NamedTuple):
+    """How loosely a likelihood marks out its maximum: `_worst_error`, and `hessian_noise`."""
+
+    error: float
+    noise: float
+
+    @property
+    def slight(self) -> bool:
+        return self.error < 3 * PRECISE and self.noise < SMOOTH_NOISE
+
+
 def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimate:
     """Fit `mean` or a likelihood model."""
     response = model.response(bits.low, bits.high)
@@ -33,15 +49,13 @@ def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimat
     unit = response.unit
     if model.kind == "mean":  # Its cold start is already the answer, unless it has a curve.
         solution = minimise(objective, _cold_start(bits, box, model, response), box, unit)
-        return _finish(objective, box, model, unit, solution, 0.0)
+        return _finish(objective, box, model, unit, solution, _Doubt(0, 0))
     warm = start and resume(objective, start.params, box, unit)
     # An imprecise likelihood may have several maxima, and the start must not pick among them.
-    if warm and (error := _worst_error(warm, box.predictor, unit)) < 3 * PRECISE:
-        return _finish(objective, box, model, unit, warm, error)
+    if warm and (doubt := _doubt(objective, warm, box, unit)).slight:
+        return _finish(objective, box, model, unit, warm, doubt)
     solution = minimise(objective, _cold_start(bits, box, model, response), box, unit)
-    return _finish(
-        objective, box, model, unit, solution, _worst_error(solution, box.predictor, unit)
-    )
+    return _finish(objective, box, model, unit, solution, _doubt(objective, solution, box, unit))
 
 
 def mean_params(bits: Bits, predictor: Predictor) -> Array:
@@ -68,29 +82,40 @@ def _objective(bits: Bits, predictor: Predictor, model: Model, response: Respons
 
 def _cold_start(bits: Bits, box: Box, model: Model, response: Response) -> Array:
     """Least squares on the debiased bits, carried to the scale of θ."""
-    predictor, log_sigma = box.predictor, []
-    if model.law is not None and model.estimates_sigma:
-        params = mean_params(bits, predictor)
-        sigma = 1.25 * mean_deviation(bits, predictor.at(params)[0]) / model.law.deviation
-        response, log_sigma = model.response(bits.low, bits.high, sigma), [math.log(sigma)]
-    elif isinstance(predictor, Nonlinear):
-        params = predictor.start
+    predictor = box.predictor
+    if bits.thresholds is None or model.law is None:
+        return (
+            predictor.start if isinstance(predictor, Nonlinear) else _carried(bits, box, response)
+        )
+    params = mean_params(bits, predictor)
+    sigma = 1.25 * mean_deviation(bits, predictor.at(params)[0]) / model.law.deviation
     if isinstance(predictor, Linear):
-        share = min(max(float(bits.debiased.sum()) / bits.total, 0.02), 0.98)
-        theta, growth = response.linearised(share)
-        params = least_squares(bits, predictor.rows, theta - growth * share, growth)
-    return np.append(params, log_sigma)
+        params = _carried(bits, box, model.response(bits.low, bits.high, sigma))
+    if model.sigma is None:
+        return np.append(params, math.log(sigma))
+    while sigma > 2 * model.sigma:  # A narrow law has false maxima, so come to it from wider ones.
+        wider = _objective(bits, predictor, replace(model, sigma=sigma), response)
+        params = minimise(wider, params, box, 8 * sigma * model.law.deviation, 20, 0.5).params
+        sigma /= 3
+    return params
+
+
+def _carried(bits: Bits, box: Box, response: Response) -> Array:
+    assert isinstance(box.predictor, Linear)
+    share = min(max(float(bits.debiased.sum()) / bits.total, 0.02), 0.98)
+    theta, growth = response.linearised(share)
+    return least_squares(bits, box.predictor.rows, theta - growth * share, growth)
 
 
 def _finish(
-    objective: Objective, box: Box, model: Model, unit: float, solution: Solution, error: float
+    objective: Objective, box: Box, model: Model, unit: float, solution: Solution, doubt: _Doubt
 ) -> Estimate:
     """The estimate at a solution, if that is a maximum that the counts really mark out."""
     predictor, bits = box.predictor, objective.bits
     size = len(predictor.names)
     if isinstance(predictor, Nonlinear) and solution.converged:
         whitening(predictor.names, predictor.metric(solution.params[:size]))
-    if error > 2:
+    if doubt.error > 2:
         raise FitError(_flat(model, solution.params[size:]))
     if not solution.converged:
         advice = "other starting values" if isinstance(predictor, Nonlinear) else "fewer terms"
@@ -99,7 +124,8 @@ def _finish(
     response = model.response(bits.low, bits.high, sigma)
     covariance = covariance_at(solution, box)
     found = Estimate(objective, bits.total, box, unit, response, solution.params, covariance)
-    if (error > PRECISE or isinstance(predictor, Nonlinear)) and not _quadratic(found, solution):
+    probe = doubt.error > PRECISE or isinstance(predictor, Nonlinear)
+    if doubt.noise > ROUGH_NOISE or (probe and not _quadratic(found, solution)):
         found.warnings.append(
             "too few reports for reliable intervals: within two standard errors of the estimate "
             "the objective is far from quadratic. Compare with the bootstrap"
@@ -121,16 +147,23 @@ def _flat(model: Model, log_sigma: Array) -> str:
     )
 
 
-def _worst_error(solution: Solution, predictor: Predictor, unit: float) -> float:
+def _doubt(objective: Objective, solution: Solution, box: Box, unit: float) -> _Doubt:
+    information, noise = solution.local.information(), 0.0
+    if objective.bits.thresholds is not None:  # Only those near θ inform, so they can be too few.
+        noise = hessian_noise(solution, box.predictor, information)
+    return _Doubt(_worst_error(information, solution.params, box.predictor, unit), noise)
+
+
+def _worst_error(information: Array, params: Array, predictor: Predictor, unit: float) -> float:
     """The model-based standard error of θ, in units, in the direction where it is largest.
 
     The sandwich cannot serve here: on a plateau both its parts vanish, and their ratio looks fine.
     """
-    information, size = solution.local.information(), len(predictor.names)
+    size = len(predictor.names)
     if not positive_definite(information):
         return math.inf
     metric = np.eye(len(information)) / 25  # An error of 5 in log σ is as bad as one unit in θ.
-    metric[:size, :size] = predictor.metric(solution.params[:size]) / unit**2
+    metric[:size, :size] = predictor.metric(params[:size]) / unit**2
     return math.sqrt(np.linalg.eigvals(np.linalg.solve(information, metric)).real.max())
 
 

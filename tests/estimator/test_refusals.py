@@ -235,6 +235,25 @@ def test_ties_and_a_wide_bandwidth_warn():
     assert warned(fit, "bandwidth 8 is wider")
 
 
+@pytest.mark.parametrize("thresholds", [2, 8])
+def test_thresholds_too_coarse_for_a_narrow_law_warn(thresholds):
+    survey, theta = cases.survey("threshold", thresholds=thresholds), 56 - 6 * A - 5 * B
+    fleet = cases.Fleet.of(survey, cases.SQUARE, lambda t: stats.norm.sf(t, theta, 2))
+    assert warned(estimator.fit(survey, fleet.draw(10**7, 0), "quantile"), "more thresholds")
+
+
+def test_a_narrow_law_under_heavy_noise_is_found_or_warns():
+    theta = 33 - 13 * A + 11 * B
+    fleet = cases.Fleet.of(
+        cases.survey("threshold", 0.5), cases.SQUARE, lambda t: stats.norm.sf(t, theta, 0.4)
+    )
+    case = cases.Case(fleet, "gaussian", np.array([33, -13, 11]), {"sigma": 0.4})
+    assert all(warned(fit, "too few reports for reliable") for fit in case.fits(5000, 20, seed=0))
+    fits = case.fits(10**6, 40, seed=0)
+    assert len(fits) == 40
+    assert np.max([np.abs(fit.params - case.truth) / fit.bse for fit in fits]) < 4
+
+
 def test_diagnostics_say_when_they_do_not_apply():
     moments, public = (cases.model_case("mean", setting) for setting in ("moments", "public-x"))
     with pytest.raises(InputError, match="does not apply"):
