@@ -93,8 +93,12 @@ class Database(ABC):
         """Whether our tables are there. Refuses a database that we may not add them to."""
 
     @abstractmethod
-    def schema_change(self) -> Any:
-        """A write transaction that shuts out every other change of the schema."""
+    def adopt(self) -> None:
+        """Set up for our writes a database that is known to be ours, or empty."""
+
+    @abstractmethod
+    def lock_schema(self) -> None:
+        """In a write transaction, shut out every other change of the schema."""
 
     @abstractmethod
     def _connect(self) -> Any: ...
@@ -116,6 +120,8 @@ class SQLite(Database):
 
     def __init__(self, location: str, *, create: bool) -> None:
         super().__init__(location)
+        if sqlite3.sqlite_version_info < (3, 35):
+            raise Failure(f"onebit needs SQLite 3.35 or later; Python has {sqlite3.sqlite_version}")
         self._path = Path(location).expanduser().absolute()
         if os.path.isdir(self._path):
             raise InputError(f"the store {location!r} is a folder: name a file, such as onebit.db")
@@ -136,20 +142,20 @@ class SQLite(Database):
             raise InputError(f"{self.name} is some other program's database, not a onebit store")
         return bool(tables)
 
-    @contextmanager
-    def schema_change(self) -> Iterator[None]:
+    def adopt(self) -> None:
+        deadline = time.monotonic() + LOCK_WAIT_SECONDS
         with self.connected():
-            deadline = time.monotonic() + LOCK_WAIT_SECONDS
             while True:  # SQLite does not wait for this lock by itself.
                 try:
                     self.run("PRAGMA journal_mode = WAL")
-                    break
+                    return
                 except sqlite3.OperationalError as error:
                     if "BUSY" not in error.sqlite_errorname or time.monotonic() > deadline:
                         raise
                     time.sleep(0.01)
-        with self.transaction(write=True):
-            yield
+
+    def lock_schema(self) -> None:
+        """Any write transaction already has the whole file."""
 
     def _connect(self) -> sqlite3.Connection:
         # Only the first connection may make the file: a store that vanishes is an error.
@@ -175,9 +181,13 @@ class SQLite(Database):
         return self._connection.execute(statement, parameters)
 
     def _explain(self, error: Exception) -> Exception:
-        if getattr(error, "sqlite_errorname", None) == "SQLITE_NOTADB":
+        kind = getattr(error, "sqlite_errorname", "")
+        if kind == "SQLITE_NOTADB":
             return InputError(f"{self.name} is not a onebit store: it is no SQLite database")
-        return Failure(f"cannot use the store {self.name}: {error}")
+        hint = ""
+        if kind.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY")):
+            hint = " (SQLite needs to write to the file and its folder, even for some reads)"
+        return Failure(f"cannot use the store {self.name}: {error}{hint}")
 
 
 def open_database(location: str, *, create: bool) -> Database:

@@ -18,9 +18,12 @@ from protocol.errors import suggestion
 
 DEADLINE_SECONDS = 8
 GATEWAY_HEADER = ("onebit-acknowledged", b"")
+STOP_SECONDS = 2
+_RETIRE_SECONDS = 60
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 log = logging.getLogger(__name__)
+_retiring: set[asyncio.Task[None]] = set()  # The event loop does not keep its tasks alive.
 
 
 class _Complaints(logging.Handler):
@@ -79,7 +82,10 @@ async def deadline(
     try:
         async with asyncio.timeout(seconds) as timeout:
             yield timeout
-    except (errors.KafkaError, OSError) as error:
+    except (errors.KafkaError, OSError, asyncio.CancelledError) as error:
+        task = asyncio.current_task()
+        if task and task.cancelling():  # Any other cancellation has leaked out of aiokafka.
+            raise asyncio.CancelledError from None
         cause = f"no progress in {seconds:g} s" if type(error) is TimeoutError else repr(error)
         if isinstance(error, errors.KafkaConnectionError) and _complaints.latest:
             cause = _complaints.latest
@@ -88,13 +94,24 @@ async def deadline(
         raise Failure(f"cannot use Kafka at {settings.hosts}: {cause}") from None
 
 
-async def stop(client: Any, connections: Any, seconds: float) -> None:
-    """Stop a producer or consumer, which can hang while the broker is down; then cut it off."""
-    with suppress(Exception):  # It raises again whatever ended one of its tasks.
-        async with asyncio.timeout(seconds):
-            await client.stop()
-    with suppress(Exception):
-        await connections.close()
+def retire(client: Any, connections: Any) -> asyncio.Task[None]:
+    """Stop a producer or consumer in a task of its own, which the caller need not wait for.
+
+    aiokafka's `stop` can hang while the broker is down, and raises whatever ended one of its tasks,
+    even a cancellation. Either way the connections are closed in the end.
+    """
+
+    async def stop() -> None:
+        with suppress(Exception, asyncio.CancelledError):
+            async with asyncio.timeout(_RETIRE_SECONDS):
+                await client.stop()
+        with suppress(Exception):
+            await connections.close()
+
+    task = asyncio.create_task(stop())
+    _retiring.add(task)
+    task.add_done_callback(_retiring.discard)
+    return task
 
 
 class Topic(NamedTuple):

@@ -1,8 +1,7 @@
 """PostgreSQL as the store's database, for several processes on several machines."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import psycopg
@@ -67,11 +66,11 @@ class PostgreSQL(Database):
             )
         )
 
-    @contextmanager
-    def schema_change(self) -> Iterator[None]:
-        with self.transaction(write=True):
-            self.run("SELECT pg_advisory_xact_lock(?)", _SCHEMA_LOCK)
-            yield
+    def adopt(self) -> None:
+        """Each transaction makes its own settings."""
+
+    def lock_schema(self) -> None:
+        self.run("SELECT pg_advisory_xact_lock(?)", _SCHEMA_LOCK)
 
     def _begin(self, statement: str) -> None:
         try:

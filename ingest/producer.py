@@ -17,8 +17,6 @@ from ingest import kafka, metrics
 from ingest.refusals import Refusal
 from ingest.settings import MAX_PAYLOAD_BYTES, KafkaSettings
 
-_STOP_SECONDS = 2
-
 
 class KafkaSink:
     """Writes records that every in-sync replica has acknowledged."""
@@ -29,7 +27,6 @@ class KafkaSink:
         self._cluster = kafka.Cluster(settings)
         self._producer: Any = None
         self._turn = asyncio.Lock()
-        self._retiring: set[asyncio.Task[None]] = set()
         self._commit_seconds = metrics.COMMIT_SECONDS.labels("kafka")
 
     async def write(self, bodies: list[bytes]) -> dict[int, Refusal]:
@@ -47,10 +44,10 @@ class KafkaSink:
 
     async def close(self) -> None:
         """Stop, whether or not the broker answers."""
-        self._retire(self._producer)
         await self._cluster.aclose()
-        if self._retiring:
-            await asyncio.wait(self._retiring, timeout=_STOP_SECONDS)
+        if self._producer is not None:
+            stopping = kafka.retire(self._producer, self._producer.client)
+            await asyncio.wait([stopping], timeout=kafka.STOP_SECONDS)
 
     async def _send(self, records: Iterable[bytes], headers: list[tuple[str, bytes]]) -> None:
         start, producer = time.perf_counter(), None
@@ -63,7 +60,9 @@ class KafkaSink:
                 for acknowledgement in sent:
                     await acknowledgement
         except BaseException:
-            self._retire(producer)
+            if producer is not None and producer is self._producer:
+                self._producer = None
+                kafka.retire(producer, producer.client)
             for acknowledgement in sent:
                 acknowledgement.cancel()
             raise
@@ -77,22 +76,10 @@ class KafkaSink:
                 try:
                     await producer.start()
                 except BaseException:
-                    self._retire(producer)
+                    kafka.retire(producer, producer.client)
                     raise
                 self._producer = producer
             return self._producer
-
-    def _retire(self, producer: Any) -> None:
-        if producer is None:
-            return
-        if producer is self._producer:
-            self._producer = None
-        # What it still holds expires within one request's deadline, and then it can stop.
-        task = asyncio.create_task(
-            kafka.stop(producer, producer.client, 3 * kafka.DEADLINE_SECONDS)
-        )
-        self._retiring.add(task)
-        task.add_done_callback(self._retiring.discard)
 
 
 @asynccontextmanager

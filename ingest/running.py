@@ -11,7 +11,10 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
+from protocol import Failure
+
 SHUTDOWN_SECONDS = 25
+_RECANCEL_SECONDS = 5
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 log = logging.getLogger(__name__)
@@ -31,6 +34,11 @@ def tune_process() -> None:
     """Settings for a process that is a service and nothing else."""
     gc.freeze()
     gc.set_threshold(200_000)  # A batch makes many objects, and hardly any cycles.
+    if sys.platform == "linux":  # The usual soft limit of 1,024 files is below that on connections.
+        import resource
+
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def run_until_signalled(
@@ -70,12 +78,24 @@ def _give_up() -> None:
 
 @asynccontextmanager
 async def in_background(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
-    """Run jobs beside the block. If one fails, the block is cancelled and the error is raised."""
+    """Run endless jobs beside the block. If one ends, the block is cancelled and fails with it."""
+
+    async def watched(job: Coroutine[Any, Any, None]) -> None:
+        try:
+            await job
+        except asyncio.CancelledError:  # A task group would let a stray one pass in silence.
+            if any(task.cancelling() for task in tasks):
+                raise
+        raise Failure(f"the service must restart, because a task has ended: {job!r}")
+
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(job) for job in jobs]
+            tasks = [group.create_task(watched(job)) for job in jobs]
+            await asyncio.sleep(0)  # A job that is cancelled before it starts is never awaited.
             yield
-            for task in tasks:
-                task.cancel()
+            while not all(task.done() for task in tasks):  # Libraries can swallow a cancellation.
+                for task in tasks:
+                    task.cancel()
+                await asyncio.wait(tasks, timeout=_RECANCEL_SECONDS)
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from errors.exceptions[0].__cause__

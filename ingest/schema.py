@@ -97,8 +97,11 @@ def prepare(database: Database, *, create: bool) -> None:
         version = _version(database)
     if version == 0 and not create:
         raise InputError(f"there is no store at {database.name}: `onebit survey add` makes one")
+    if create:
+        database.adopt()
     if version < len(MIGRATIONS):
-        with database.schema_change():
+        with database.transaction(write=True):
+            database.lock_schema()
             for step in MIGRATIONS[_version(database) :]:
                 for statement in step.format(**database.types).split(";"):
                     database.run(statement)

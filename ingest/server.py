@@ -5,6 +5,7 @@ import ipaddress
 import logging
 import socket
 import ssl
+import sys
 import traceback
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
@@ -19,6 +20,7 @@ from ingest.settings import Limits
 from protocol import Failure, InputError
 
 _DRAIN_SECONDS = 10
+_UNREAD_SECONDS = 30
 _FULL = b"the gateway has too many connections: try again\n"
 
 log = logging.getLogger(__name__)
@@ -73,6 +75,10 @@ async def listening(
             cause = str(error.strerror).rpartition(": ")[2]
             raise Failure(f"cannot listen on {host}:{port}: {cause}") from None
         try:
+            if sys.platform == "linux":  # Drops a client that does not read its answers.
+                for each in listener.sockets:
+                    patience = _UNREAD_SECONDS * 1000
+                    each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, patience)
             shown = f"[{host}]" if ":" in host else host
             yield f"http{'s' if tls else ''}://{shown}:{listener.sockets[0].getsockname()[1]}"
         finally:

@@ -82,7 +82,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def stop(self) -> None:
         """Leave the group, if the broker answers."""
-        await kafka.stop(self._consumer, self._consumer._client, seconds=3)
+        stopping = kafka.retire(self._consumer, self._consumer._client)
+        await asyncio.wait([stopping], timeout=kafka.STOP_SECONDS)
 
     async def turn(self) -> bool:
         """Do one round of work. True if it counted records or found for certain that none wait."""

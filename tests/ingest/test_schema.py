@@ -100,6 +100,13 @@ def test_an_awkward_file_name_is_just_a_name(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["σ 100%?mode=ro#.db"]
 
 
+def test_a_compacted_copy_goes_back_to_write_ahead_mode(store, tmp_path):
+    with closing(sqlite3.connect(str(store))) as database:
+        database.execute("VACUUM INTO ?", [str(tmp_path / "copy.db")])
+    with Store(tmp_path / "copy.db") as copy, database_of(copy).transaction():
+        assert database_of(copy).run("PRAGMA journal_mode") == [("wal",)]
+
+
 def test_a_damaged_file_is_a_failure(store):
     store.close()
     file = Path(str(store))
