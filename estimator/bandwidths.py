@@ -17,6 +17,9 @@ from estimator.laws import FourthOrderKernel
 from estimator.objectives import CheckLoss
 
 RULE = 2.0
+AFFORDABLE_NOISE = 0.17
+SLOPE_SQUARED = 0.485
+"""The integral of the square of the fourth-order kernel's slope."""
 RUNGS_PER_DOUBLING = 6
 MOST_SHIFT = 4.0
 """In standard errors of their difference, how far the estimates at h and 2h may be apart."""
@@ -38,8 +41,21 @@ def nearby(loss: CheckLoss, spread: float) -> float:
 
 
 def rule_of_thumb(loss: CheckLoss, spread: float) -> float:
-    """The bandwidth for a law that has, at the quantile, the density of a normal of this spread."""
-    return min(RULE * spread * math.pow(nearby(loss, spread), -1 / 6), spread, loss.bits.width / 8)
+    """The bandwidth for a law that has, at the quantile, the density of a normal of this spread.
+
+    The rule is as wide as a normal law's bias allows, for the sake of a steady Hessian. Real laws
+    are rougher, so where the Hessian would be steady anyway it gives up to a third of that back.
+    """
+    reports, terms = nearby(loss, spread), len(loss.link.predictor.names)
+    share = RULE * math.pow(reports, -1 / 6)
+    noise = math.sqrt((terms + 2) * SLOPE_SQUARED / (reports * share**3)) / _normal(loss.quantile)
+    share *= min(max(math.pow(noise / AFFORDABLE_NOISE, 2 / 3), 2 / 3), 1)
+    return min(share * spread, spread, loss.bits.width / 8)
+
+
+def _normal(quantile: float) -> float:
+    """The standard normal density at a quantile."""
+    return NormalDist().pdf(NormalDist().inv_cdf(quantile))
 
 
 def choose(loss: CheckLoss, theta: Array, spread: float) -> Choice:
@@ -50,7 +66,7 @@ def choose(loss: CheckLoss, theta: Array, spread: float) -> Choice:
     top = max(rule_of_thumb(loss, 3 * spread) / cells.spacing, 1)
     rungs = np.arange(int(RUNGS_PER_DOUBLING * math.log2(top)), -1, -1)
     ladder: list[float] = (cells.spacing * 2 ** (rungs / RUNGS_PER_DOUBLING)).tolist()
-    normal = NormalDist().pdf(NormalDist().inv_cdf(loss.quantile))
+    normal = _normal(loss.quantile)
     centre = 0.0
     while True:
         centre = residuals.quantile(ladder[0], centre)

@@ -11,23 +11,25 @@ from tests.estimator.cases import Case, Fleet
 from tests.estimator.records import Records, check_loss
 
 
-def quantiles(repeats=20):
+def quantiles(repeats=100):
     """Share of readings below the line, and check loss over QuantReg's, from 367,330 reports."""
     records = Records.load()
-    yield heading(
-        "ε", "α", "`quantile`: below", "excess loss", "paper's `ald`: below", "excess loss"
-    )
+    ours = ("`quantile`: below", "excess loss", "on target", "coverage")
+    yield heading("ε", "α", *ours, "`ald`: below", "excess loss")
     design = records.design(records.on_grid())
-    for epsilon, quantile in itertools.product((1, 2.5), (0.1, 0.3, 0.5, 0.9)):
-        best = check_loss(sm.QuantReg(records.y, design).fit(quantile).resid, quantile)
-        cells = []
+    for seed, (epsilon, quantile) in enumerate(itertools.product((1, 2.5), (0.1, 0.3, 0.5, 0.9))):
+        truth = sm.QuantReg(records.y, design).fit(quantile).params
+        best, cells = check_loss(records.y - design @ truth, quantile), []
         for mechanism, model in (("threshold", "quantile"), ("public-x", "ald")):
-            fleet = records.fleet(mechanism, epsilon)
-            fits = Case(fleet, model, None, {"quantile": quantile}).fits(367_330, repeats, 0)
-            assert len(fits) == repeats
+            case = Case(records.fleet(mechanism, epsilon), model, truth, {"quantile": quantile})
+            fits = case.fits(367_330, repeats, seed)
             residuals = [records.y - design @ fit.params for fit in fits]
-            cells.append(span([np.mean(residual < 0) for residual in residuals]))
-            cells.append(span([check_loss(r, quantile) / best - 1 for r in residuals], ".2%"))
+            below = np.mean(np.less(residuals, 0), axis=1)
+            excess = np.array([check_loss(each, quantile) / best - 1 for each in residuals])
+            cells += [f"{below.mean():.3f} ± {below.std():.3f}", f"{excess.mean():.2%}"]
+            if model == "quantile":
+                good = np.sum((np.abs(below - quantile) <= 0.02) & (excess <= 0.01))
+                cells += [f"{good / repeats:.0%}", span(case.covered(fits).mean(axis=0), ".2f")]
         yield row(epsilon, quantile, *cells)
 
 
@@ -57,7 +59,7 @@ def slopes(repeats=2000):
 def grid(repeats=None):
     """Least squares on the records with x rounded to each grid, and how far x singles one out."""
     records, survey = Records.load(), turbine.survey("public-x")
-    yield heading("steps of AT, AH, TEY", "cells in use", "alone in a cell", *records.x)
+    yield heading("steps of AT, AH, TEY", "cells in use", "records alone in a cell", *records.x)
     for steps in ((10, 40, 20), (5, 20, 10), (2.5, 10, 5), (1, 2, 1), (0.1, 0.5, 0.2)):
         features = [
             f | {"step": s} for f, s in zip(survey.to_dict()["features"], steps, strict=True)
