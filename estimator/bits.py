@@ -87,8 +87,6 @@ class Bits:
 
 def read_bits(survey: Survey, counts: Counts | Tally) -> Bits:
     """The counts as they are, once they are known to belong to the survey."""
-    if not isinstance(survey, Survey) or not isinstance(counts, Counts | Tally):
-        raise InputError("expected a protocol.Survey and its protocol.Counts")
     if not len(counts.cells):
         raise FitError(f"the survey {survey.name!r} has no reports to fit")
     if counts.cells[-1] >= survey.layout.count:

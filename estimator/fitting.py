@@ -73,7 +73,7 @@ def fit(
         InputError: the call is wrong, or this survey cannot support it.
         FitError: these counts allow no trustworthy fit.
     """
-    if not isinstance(survey, Survey):
+    if not isinstance(survey, Survey) or not isinstance(counts, Counts | Tally):
         raise InputError("fit takes a protocol.Survey and its protocol.Counts")
     chosen = Model.choose(
         model, survey.mechanism, quantile=quantile, sigma=sigma, bandwidth=bandwidth
@@ -84,7 +84,7 @@ def fit(
     if not columns.names and curve is None and formula is None:
         raise InputError("with no features and no intercept there is nothing to fit")
     low, high = survey.response.low, survey.response.high
-    chosen.response(low, high)
+    chosen.response(low, high)  # A model that the bounds rule out is wrong whatever the counts.
     keep_freed_memory()
     coordinates: list[Array] = []
     prior_rows = None
@@ -140,7 +140,7 @@ def fit_arrays(
         raise InputError("the design must be a 2-D array, with a row for each cell")
     if terms is None:
         terms = [str(name) for name in getattr(design, "columns", ())]
-    given = Given(terms or [f"x{column}" for column in range(matrix.shape[1])])
+    given = Given(list(terms) or [f"x{column}" for column in range(matrix.shape[1])])
     if len(set(given.names)) != matrix.shape[1] or len(given.names) != matrix.shape[1]:
         raise InputError(f"terms must be {matrix.shape[1]} different names, one for each column")
     bits, kept = _read_arrays(len(matrix), n, ones, epsilon, low, high, thresholds)
@@ -176,10 +176,10 @@ def _read_private(
     survey: Survey, counts: Counts | Tally, terms: Columns, sample: Any
 ) -> tuple[Bits, Array]:
     """The bits of a `private-x` survey with their prior, and the design at the prior's points."""
-    read_bits(survey, counts)
+    bits = read_bits(survey, counts)
     if terms.columns != survey.layout.columns:
         counts = keep_columns(survey, counts, [column.term for column in terms.columns])
-    bits = read_bits(survey, counts)
+        bits = read_bits(survey, counts)
     prior: Prior
     if sample is None:
         prior = Corners(len(terms.columns), counts.cells, bits.flip)
@@ -212,7 +212,7 @@ def _read_arrays(
         values, each = columns["thresholds"][counts.cells], np.arange(len(counts))
         if values.min() < low or values.max() > high or not np.ptp(values):
             raise InputError("the thresholds must be spread evenly between low and high")
-        spacing = float(np.median(np.diff(np.unique(values))))
+        spacing = max(float(np.median(np.diff(np.unique(values)))), bits.width / 4096)
         bits = replace(bits, thresholds=Thresholds(values, each, each, spacing))
     return bits, counts.cells
 
@@ -236,11 +236,8 @@ def _estimate(
         predictor = Linear(names, design, bits.weights)
     else:
         predictor = Nonlinear(curve, terms.names, design, bits.weights)
-    start = (
-        read_state(state, _key(survey_id, model, names), predictor, model)
-        if curve is None
-        else None
-    )
+        state = None  # A curve may have several optima, and only its own start picks among them.
+    start = read_state(state, _key(survey_id, model, names), predictor, model)
     method = quantiles if model.kind == "quantile" else regression
     estimate: Estimate = method.estimate(bits, Box.of(predictor, bounds), model, start)
     return estimate

@@ -72,16 +72,19 @@ def bootstrap(estimate: Estimate, draws: int, seed: int | None) -> Bootstrap:
     rng, bits = np.random.default_rng(seed), estimate.objective.bits
     chances = np.concatenate([bits.ones, bits.n - bits.ones]) / bits.total
     to_user, found = estimate.predictor.to_user, []
+
+    def least_curvature(hessian: Array) -> float:
+        return float(np.linalg.eigvals(hessian @ estimate.covariance).real.min())
+
+    # A resample that has run off to a plateau keeps next to none of the fit's curvature.
+    plateau = 1e-4 * least_curvature(estimate.objective.at(estimate.params).hessian)
     for draw in range(draws):
         ones, zeros = rng.multinomial(round(bits.total), chances).astype(float).reshape(2, -1)
         objective = estimate.objective.recounted(ones + zeros, ones)
         solution = minimise(objective, estimate.params, estimate.box, estimate.unit)
         hessian = solution.local.hessian
         on_bound = np.isfinite(estimate.box.touched(solution.params)).any()
-        # A resample that has run off to a plateau keeps next to none of the fit's curvature.
-        curved = positive_definite(hessian) and (
-            np.linalg.eigvals(hessian @ estimate.covariance).real.min() > 1e-4
-        )
+        curved = positive_definite(hessian) and least_curvature(hessian) > plateau
         if solution.converged and (curved or on_bound):
             found.append(to_user @ solution.params[: len(to_user)])
         elif draw + 1 - len(found) > MOST_FAILED * draws:

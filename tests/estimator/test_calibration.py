@@ -90,6 +90,14 @@ def test_quantile_intervals_cover(shape, quantile, epsilon):
     assert np.mean([fit.goodness_of_fit().p_value < 0.05 for fit in fits[:100]]) < 0.13
 
 
+def test_the_bootstrap_takes_a_rare_yes_and_refuses_a_fit_on_the_brink():
+    rare = estimator.fit_arrays([[1]], [10**8], [900], epsilon=100, low=0, high=1)
+    assert rare.bootstrap(400, seed=0).bse[0] == pytest.approx(30 / 10**8, rel=0.1)
+    brink = estimator.fit_arrays([[1]], [1000], [280], "logistic", epsilon=1, low=0, high=1)
+    with pytest.raises(estimator.FitError, match="too few reports for a bootstrap"):
+        brink.bootstrap(100, seed=0)
+
+
 def test_quantile_bootstrap_and_goodness_of_fit():
     true, wrong = (cases.quantile_case(cases.NOISE_SHAPES["skewed"], 0.5, bend=b) for b in (0, 0.2))
     fit = true.fit(true.fleet.draw(10**6, 0))
