@@ -15,7 +15,7 @@ from estimator.predictors import Predictor
 from estimator.solver import TOLERANCE, Box, Solution, minimise, positive_definite
 
 REPORTS_PER_TERM = 15
-SMOOTH_NOISE, ROUGH_NOISE = 0.15, 0.35
+SMOOTH_NOISE, ROUGH_NOISE = 0.22, 0.35
 """Below the first `hessian_noise`, a start cannot change the answer. Above the second, warn."""
 WARM_STEPS = 6
 WARM_REACH = 6.0
@@ -31,7 +31,10 @@ class Start(NamedTuple):
 
 @dataclass
 class Estimate:
-    """A minimum and its covariance, in the solver's parameters, with what led to it."""
+    """A minimum and its covariance, in the solver's parameters, with what led to it.
+
+    It is `settled` if the minimum is so clear that a later fit could start from it.
+    """
 
     objective: Objective
     reports: float
@@ -43,6 +46,7 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
     bandwidth: float | None = None
     pilot: Array = field(default_factory=lambda: np.zeros(0))
+    settled: bool = False
 
     @property
     def predictor(self) -> Predictor:

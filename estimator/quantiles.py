@@ -6,7 +6,7 @@ bias well below the standard error.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,18 +85,8 @@ def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimat
     # Under the rule of thumb, the noise falls as the fourth root of n.
     shortfall = max((noise / ROUGH_NOISE) ** 4, LEAST_NEARBY / bandwidths.nearby(loss, spread))
     warnings = _warnings(problem, choice, bandwidth, shortfall, outside)
-    return Estimate(
-        loss,
-        bits.total,
-        box,
-        unit,
-        response,
-        solution.params,
-        covariance,
-        warnings,
-        bandwidth,
-        pilot,
-    )
+    found = Estimate(loss, bits.total, box, unit, response, solution.params, covariance, warnings)
+    return replace(found, bandwidth=bandwidth, pilot=pilot, settled=noise < SMOOTH_NOISE)
 
 
 def _pilot(problem: _Problem, mean: Array, spread: float, start: Start | None) -> Array:
@@ -149,10 +139,10 @@ def _steady_hessian(
     return lowered @ lowered.T, hessian_noise(solution, predictor, wide)
 
 
-def _check(problem: _Problem, settled: bool, noise: float, outside: float) -> None:
+def _check(problem: _Problem, converged: bool, noise: float, outside: float) -> None:
     bits, name = problem.bits, f"the {problem.alpha}-quantile"
     if outside > REFUSE_OUTSIDE or (
-        outside > WARN_OUTSIDE and not (settled and noise < REFUSE_NOISE)
+        outside > WARN_OUTSIDE and not (converged and noise < REFUSE_NOISE)
     ):
         raise FitError(
             f"{name} lies outside the bounds [{bits.low:g}, {bits.high:g}] for {outside:.0%} of "
@@ -166,7 +156,7 @@ def _check(problem: _Problem, settled: bool, noise: float, outside: float) -> No
             "for part of the design. Collect more, fit fewer terms, or fit a quantile nearer the "
             "middle"
         )
-    if not settled:
+    if not converged:
         raise FitError("the fit did not converge: try fewer terms or a wider bandwidth")
 
 

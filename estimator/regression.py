@@ -124,6 +124,7 @@ def _finish(
     response = model.response(bits.low, bits.high, sigma)
     covariance = covariance_at(solution, box)
     found = Estimate(objective, bits.total, box, unit, response, solution.params, covariance)
+    found.settled = doubt.slight
     probe = doubt.error > PRECISE or isinstance(predictor, Nonlinear)
     if doubt.noise > ROUGH_NOISE or (probe and not _quadratic(found, solution)):
         found.warnings.append(

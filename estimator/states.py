@@ -17,7 +17,7 @@ def write_state(estimate: Estimate, key: str) -> dict[str, Any]:
     to_user = estimate.predictor.to_user
 
     def coefficients(params: Array) -> list[float]:
-        if not len(params):
+        if not (len(params) and estimate.settled):
             return []
         return [*(to_user @ params[: len(to_user)]).tolist(), *params[len(to_user) :].tolist()]
 

@@ -181,16 +181,17 @@ def test_any_start_gives_the_fit_from_scratch(case, reports):
         assert (fit.warnings, fit.bandwidth) == (scratch.warnings, scratch.bandwidth)
 
 
+@pytest.mark.parametrize(("reports", "saving"), [(5000, 0), (10**7, 1)])
 @pytest.mark.parametrize("case", WARM_CASES[-2:])
-def test_a_start_saves_steps(case, monkeypatch):
-    counts = case.fleet.draw(10**6, 0)
+def test_a_start_saves_steps_and_never_adds_any(case, reports, saving, monkeypatch):
+    counts = case.fleet.draw(reports, 0)
     state, steps, evaluate = case.fit(counts).state, [], CellObjective.at
     monkeypatch.setattr(CellObjective, "at", lambda *given: steps.append(1) or evaluate(*given))
-    counts += case.fleet.draw(10**4, 1)
+    counts += case.fleet.draw(reports // 100, 1)
     case.fit(counts, start=state)
     warm = len(steps)
     case.fit(counts)
-    assert warm < len(steps) - warm
+    assert warm + saving <= len(steps) - warm
 
 
 def test_importing_the_estimator_is_light():
