@@ -252,8 +252,10 @@ class Plan:
         if assumed:
             cause = f"settles on the wrong answer, {values}, as it assumes that {assumed}"
         else:
-            grid = any(feature.step for feature in forecast.survey.features)
-            cause = f"settles on {values}, through clipping{' or rounding x to its grid' * grid}"
+            grids = ["x to its grid"] * any(feature.step for feature in forecast.survey.features)
+            grids += ["y to the thresholds"] * (forecast.survey.mechanism == "threshold")
+            rounding = f" or rounding {' and '.join(grids)}" if grids else ""
+            cause = f"settles on {values}, through clipping{rounding}"
         return f"{cause}; with {forecast.n:,} reports its coverage is {coverage[term]:.0%}"
 
 

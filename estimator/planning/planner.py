@@ -160,15 +160,16 @@ class Planner:
     def compare_bounds(self, n: int) -> list[BoundsOption]:
         """The survey's own bounds; then narrow to wide ones for the response; then, where private
         features fill their bounds badly, closer ones for those."""
-        surveys = [self.survey, *variants.with_response_bounds(self.survey, self._population)]
+        readings = self._population.raw or self._population
+        surveys = [self.survey, *variants.with_response_bounds(self.survey, readings)]
         unclipped = surveys[-1].to_dict()["response"]
-        surveys += variants.with_feature_bounds(self.survey, self._population)
+        surveys += variants.with_feature_bounds(self.survey, readings)
         options = []
         for survey in dict.fromkeys(surveys):
             forecast = self._variant(survey).forecast(n)
             free = self._variant(survey.model_copy(update={"response": unclipped})).forecast(n)
             bias = self._by_term(self._without_dust(forecast.params - free.params))
-            options.append(BoundsOption(forecast, self._clipped(survey), bias))
+            options.append(BoundsOption(forecast, readings.clipped(survey), bias))
         return options
 
     def compare_mechanisms(self, n: int, goal: Goal | None = None) -> list[MechanismOption]:
@@ -226,16 +227,6 @@ class Planner:
             f.name: points[f.name] if f.levels is None else f.values[points[f.name]]
             for f in self.survey.features
         }
-
-    def _clipped(self, survey: Survey) -> dict[str, float]:
-        population, response = self._population, survey.response
-        clipped = {response.name: population.outside(response.low, response.high)}
-        for feature in survey.features:
-            if feature.levels is None:
-                values, (low, high) = population.points[feature.name], feature.bounds
-                outside = (values < low) | (values > high)
-                clipped[feature.name] = float(population.weights @ outside)
-        return clipped
 
     def _without_dust(self, params: Array) -> Array:
         """Coefficients with 0 for those that are rounding error, whose sign means nothing."""

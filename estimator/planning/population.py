@@ -13,19 +13,20 @@ from estimator.laws import Normal, Triple
 from estimator.models import Model
 from estimator.predictors import Linear
 from estimator.terms import Columns, Points
-from protocol import InputError
+from protocol import InputError, Survey
 
 
 @dataclass(frozen=True)
 class Population:
     """Weighted rows. In each, x is fixed and y is normal around `centre`, or just `centre` where
-    `spread` is zero. The weights add up to one."""
+    `spread` is zero. The weights add up to one. `raw` is the pilot, if y was blurred from one."""
 
     terms: Columns
     points: Points
     centre: Array
     spread: Array
     weights: Array
+    raw: "Population | None" = None
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -65,9 +66,17 @@ class Population:
         mean = np.clip(self.centre, low, high) + self.spread * (lower - upper)
         return np.clip((mean - low) / (high - low), 0, 1)
 
-    def outside(self, low: float, high: float) -> float:
-        """The share of readings that these bounds clip."""
-        return float(self.weights @ (1 - self.above(np.nextafter(low, -np.inf)) + self.above(high)))
+    def clipped(self, survey: Survey) -> dict[str, float]:
+        """For the response and each numeric feature, the share of readings outside its bounds."""
+        low, high = survey.response.low, survey.response.high
+        outside = {
+            survey.response.name: 1 - self.above(np.nextafter(low, -np.inf)) + self.above(high)
+        }
+        for feature in survey.features:
+            if feature.levels is None:
+                values, (low, high) = self.points[feature.name], feature.bounds
+                outside[feature.name] = ((values < low) | (values > high)).astype(float)
+        return {name: float(self.weights @ chances) for name, chances in outside.items()}
 
     def central(self, tail: float) -> tuple[float, float]:
         """The ends of y that leave this share out on each side. With 0, all but 3 in 100,000."""
@@ -83,7 +92,9 @@ class Population:
                 lambda t, above=above: self.weights @ self.above(t) - above,
                 least - margin,
                 most + margin,
-                xtol=margin,
+                xtol=1e-36,
+                rtol=1e-9,
+                maxiter=2000,
             )
             for above in (1 - tail, tail)
         )
@@ -106,7 +117,7 @@ class Population:
 
     def moved(self, by: Array) -> Self:
         """The same readings with each row's y shifted."""
-        return replace(self, centre=self.centre + by)
+        return replace(self, centre=self.centre + by, raw=self.raw and self.raw.moved(by))
 
     @cached_property
     def _linear(self) -> Linear:

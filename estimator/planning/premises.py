@@ -14,6 +14,7 @@ from estimator.planning.population import Population
 from estimator.terms import Columns, Points, read_points
 from protocol import InputError, Survey
 from protocol.errors import suggestion
+from protocol.variables import MAX_BOUND
 
 LEAST_ROWS_PER_TERM, ENOUGH_ROWS_PER_TERM = 5, 100
 Premise = tuple[Population, list[str]]
@@ -59,7 +60,11 @@ def from_guess(
         )
         law = f"is yes or no, and yes with chance {mean:g}"
     else:
-        sd = two_figures((response.high - response.low) / 8) if sd is None else between(sd, "sd")
+        sd = (
+            two_figures((response.high - response.low) / 8)
+            if sd is None
+            else between(sd, "sd", 1 / MAX_BOUND, MAX_BOUND)
+        )
         population = Population(terms, points, mean + rise, np.full(size, sd), weights)
         law = f"is normal with sd {sd:g} and mean {mean:g}"
     if not survey.features:
@@ -102,7 +107,7 @@ def from_pilot(
     if slopes and population.yes_or_no:
         raise InputError("the slopes of a yes/no pilot cannot be changed: plan from a guess")
     if model.quantile is not None:
-        population = _smoothed(population)
+        population = replace(_smoothed(_tamed(population, survey)), raw=population)
     if slopes:
         slopes = _checked(slopes, terms)
         truth = dict(zip(terms.names, population.truth(model), strict=True))
@@ -110,6 +115,16 @@ def from_pilot(
         population = population.moved(change @ _centred(population.design))
         words.append(f"{name} is tilted to have the slopes {_spelt(slopes)}.")
     return population, words
+
+
+def _tamed(population: Population, survey: Survey) -> Population:
+    """Wild values of y, such as a logger's code for a fault, brought in to well beyond the rest.
+    A quantile sees only their side, but they would swamp the spread that scales the search."""
+    low, high = survey.response.low, survey.response.high
+    lower, upper = np.quantile(population.centre, [0.25, 0.75])
+    reach = 3 * max(upper - lower, high - low)
+    centre = np.clip(population.centre, min(lower, low) - reach, max(upper, high) + reach)
+    return replace(population, centre=centre)
 
 
 def _smoothed(population: Population) -> Population:
@@ -157,10 +172,7 @@ def _centred(design: Array) -> Array:
 
 
 def _number(value: Any, name: str) -> float:
-    try:
-        return between(value, name, -math.inf)
-    except InputError:
-        raise InputError(f"{name} must be a finite number, not {value!r}") from None
+    return between(value, name, -MAX_BOUND, MAX_BOUND)
 
 
 def _checked(slopes: Mapping[str, float], terms: Columns) -> dict[str, float]:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from estimator.planning.population import Population
-from protocol import Survey
+from protocol import Survey, SurveyError
 from protocol.cells import DEFAULT_THRESHOLDS, LAYOUTS
 from protocol.survey import MAX_CELLS
 
@@ -39,9 +40,10 @@ def with_response_bounds(survey: Survey, population: Population) -> Iterator[Sur
     """The survey with bounds that clip ever less of y, and at last none. Not for yes or no."""
     for tail in () if population.yes_or_no else (*TAILS, 0):
         low, high = population.central(tail)
-        if low < high:
+        if high - low > 1e-6 * max(abs(low), abs(high)):  # Or else y is as good as constant.
             response = survey.to_dict()["response"] | _rounded_out(low, high)
-            yield survey.model_copy(update={"response": response})
+            with suppress(SurveyError):  # No device could hold bounds around a wild value.
+                yield survey.model_copy(update={"response": response})
 
 
 def with_feature_bounds(survey: Survey, population: Population) -> Iterator[Survey]:

@@ -90,6 +90,22 @@ def test_bounds_trade_bias_for_variance():
     assert np.all(np.diff([abs(option.clipping_bias[0]) for option in others]) < 0)
 
 
+@pytest.mark.parametrize("wild", [99_999, 3.4e38])
+def test_a_wild_value_in_the_pilot_moves_neither_a_quantile_nor_the_bounds_on_offer(wild):
+    asked, clean = survey("threshold", features=["load"]), skewed(1_000)
+    spoilt = clean | {"y": np.where(clean["y"] == clean["y"].max(), wild, clean["y"])}
+    first, second = (Planner(asked, p, model="quantile").forecast(10**5) for p in (clean, spoilt))
+    np.testing.assert_allclose(second.truth, first.truth, rtol=0.01)
+    np.testing.assert_allclose(second.width, first.width, rtol=0.05)
+    first, second = (Planner(asked, pilot).compare_bounds(10**5)[1] for pilot in (clean, spoilt))
+    assert second.forecast.survey == first.forecast.survey
+
+
+def test_blurring_a_pilot_for_a_quantile_adds_no_clipping():
+    planner = Planner(survey("threshold", features=()), {"y": np.arange(60)}, model="quantile")
+    assert planner.compare_bounds(10**4)[0].clipped == {"y": 0}
+
+
 def test_closer_bounds_are_offered_for_private_features():
     readings = skewed(2_000)
     readings["load"] = 4 + readings["load"] / 3
@@ -138,9 +154,9 @@ PILOT = skewed(200)
     ("changes", "options", "cause"),
     [
         ({}, {"slopes": {"laod": 1}}, "no slope 'laod'; did you mean 'load'"),
-        ({}, {"slopes": {"load": math.nan}}, "must be a finite number"),
-        ({}, {"sd": 0}, "sd must be a number above 0"),
-        ({}, {"mean": "40"}, "the mean must be a finite number"),
+        ({}, {"slopes": {"load": math.nan}}, "the slope of 'load' must be a number"),
+        ({}, {"sd": 0}, "sd must be a number"),
+        ({}, {"mean": "40"}, "the mean must be a number"),
         ({}, {"model": "quantile"}, "cannot support the model quantile"),
         ({}, {"model": "logistic"}, "bounds 0 and 1"),
         ({}, {"sample_prior": True}, "for a private-x survey"),
