@@ -31,14 +31,13 @@ class Fleet:
         self.survey = survey
         self.rows = 0
         self._spool = spool
-        variables: list[Response | Feature] = [survey.response, *survey.features]
         clipped: Counter[Response | Feature] = Counter()
         with terminal.progress("rows read") as advance:
-            for batch in _batches(read_blocks(sources, [*map(Wanted.of, variables)])):
+            for batch in _batches(read_blocks(sources, [*map(Wanted.of, survey.variables)])):
                 pickle.dump(batch, spool)
                 self.rows += length(batch)
                 advance(length(batch))
-                for variable in variables:
+                for variable in survey.variables:
                     if variable.low is not None:
                         values = batch[variable.name]
                         outside = (values < variable.low) | (values > variable.high)

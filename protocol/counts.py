@@ -72,19 +72,6 @@ class Counts:
         """The number of reports."""
         return int(self.n.sum())
 
-    def updated(self, changed: "Counts") -> "Counts":
-        """These counts with the cells of `changed` replaced, or added where they are new."""
-        places = np.searchsorted(self.cells, changed.cells)
-        known = places < len(self)
-        known[known] = self.cells[places[known]] == changed.cells[known]
-
-        def merge(old: Integers, new: Integers) -> Integers:
-            kept = old.copy()
-            kept[places[known]] = new[known]
-            return np.insert(kept, places[~known], new[~known])
-
-        return Counts(*map(merge, self._arrays(), changed._arrays()))
-
     def __len__(self) -> int:
         return len(self.cells)
 

@@ -127,6 +127,11 @@ class Survey(Table):
         return LAYOUTS[self.mechanism](self.response, self.features)
 
     @property
+    def variables(self) -> tuple[Response | Feature, ...]:
+        """The response, then the features."""
+        return (self.response, *self.features)
+
+    @property
     def bit_epsilon(self) -> float:
         """The ε of each randomised bit: all of it, or ε/(k+1) under `private-x`."""
         return self.epsilon / self.layout.private_bits

@@ -31,7 +31,7 @@ def replay(path):
 
 def rows(quick):
     small = 20_000 if quick else 300_000
-    variables = [SURVEY.response, *SURVEY.features]
+    variables = SURVEY.variables
     rng = np.random.default_rng(0)
     values = np.column_stack([rng.uniform(item.low, item.high, small) for item in variables])
     body = "".join(",".join(f"{value:.2f}" for value in row) + "\n" for row in values.tolist())

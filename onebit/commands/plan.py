@@ -12,7 +12,6 @@ from onebit.datafiles.columns import Wanted, read_all
 from onebit.datafiles.sources import open_sources
 from onebit.surveyfiles import read_survey
 from protocol import InputError
-from protocol.variables import Feature, Response
 
 app = typer.Typer()
 
@@ -129,9 +128,8 @@ def plan(
     wanted = Goal(goal.term, goal.width, goal.power)
     n, slopes, columns = None if reports is None else _whole(reports), guess.slopes, None
     if pilot:
-        variables: list[Response | Feature] = [survey.response, *survey.features]
         with open_sources(pilot, reading.dialect) as sources:
-            columns = read_all(sources, [*map(Wanted.of, variables)])
+            columns = read_all(sources, [*map(Wanted.of, survey.variables)])
     planner = Planner(
         survey,
         columns,

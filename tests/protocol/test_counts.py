@@ -26,10 +26,9 @@ def test_a_tally_equals_counting_by_hand(codes):
 
 
 @given(CODES, CODES)
-def test_counts_add_and_update(first, second):
+def test_counts_add(first, second):
     old, new = Counts.from_codes(first), Counts.from_codes(second)
     assert old + new == Counts.from_codes(first + second)
-    assert as_dict(old.updated(new)) == as_dict(old) | as_dict(new)
 
 
 @pytest.mark.parametrize(
