@@ -26,6 +26,7 @@ FETCH_OPTIONS = {  # These bound the memory that fetched records take.
     "fetch_max_bytes": 8 << 20,
     "max_partition_fetch_bytes": 2 << 20,
     "max_poll_records": 50_000,
+    "fetch_max_wait_ms": 100,  # A wait on empty partitions holds up the rest of a broker's.
 }
 _POLL_MS = 200
 _REVIEW_SECONDS = 1

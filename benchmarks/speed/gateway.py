@@ -52,9 +52,9 @@ def rows(quick):
         with Store(folder / "onebit.db") as store:
             store.add_survey(SURVEY)
 
-        def load(server):
+        def load(server, *more):
             """Requests a second, all of which must succeed."""
-            options = ["-t1", "-c64", f"-d{duration}s", "-s", folder / "frames.lua"]
+            options = ["-t1", "-c64", f"-d{duration}s", "-s", folder / "frames.lua", *more]
             script = [str(next(seeds)), SURVEY.id.hex()]
             text = subprocess.check_output(
                 [wrk, *options, f"{server.url}/v1/reports", "--", *script], text=True
@@ -73,6 +73,7 @@ def rows(quick):
                 assert metric(gateway.url, "onebit_frames_repeated_total") == 0
                 accepted = metric(gateway.url, "onebit_accepted_total")
                 group = accepted / metric(gateway.url, "onebit_commit_seconds_count")
+                fresh = load(gateway, "-H", "Connection: close")
                 return Row(
                     f"gateway to {route}, one frame a request, 64 connections",
                     "an empty handler on the same server",
@@ -80,13 +81,13 @@ def rows(quick):
                     0.5,
                     peak_mb=gateway.peak_mb(),
                     detail=f"{median(ours):,.0f} requests/s against {median(bare):,.0f}; "
-                    f"{group:.0f} frames a commit",
+                    f"{group:.0f} frames a commit; {fresh:,.0f}/s with a connection for each",
                 )
 
         with EmptyServer(folder) as empty:
             yield compare("SQLite")
             with Kafka(quick_start=False) as kafka:
-                yield compare("Kafka", "--kafka", kafka.hosts)
+                yield compare("Kafka (synced to disk)", "--kafka", kafka.hosts)
 
 
 def serve_empty(port):
