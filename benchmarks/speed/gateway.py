@@ -44,7 +44,7 @@ class EmptyServer(Process):
 
 
 def rows(quick):
-    duration, repeats = (1, 1) if quick else (4, 5)
+    duration, repeats = (1, 1) if quick else (2, 9)
     wrk = program("wrk")
     with tempfile.TemporaryDirectory() as name:
         folder, seeds = Path(name), iter(range(1, 1000))
@@ -65,7 +65,7 @@ def rows(quick):
 
         def compare(route, *flags):
             with Gateway(folder, folder / "onebit.db", "--max-rate", 10**6, *flags) as gateway:
-                for _ in range(1 if quick else 3):  # Warms the broker's JVM.
+                for _ in range(1 if quick else 6):  # Warms the broker's JVM.
                     load(gateway)
                 bare, ours = interleave(
                     partial(load, empty), partial(load, gateway), repeats=repeats
@@ -88,6 +88,8 @@ def rows(quick):
             yield compare("SQLite")
             with Kafka(quick_start=False) as kafka:
                 yield compare("Kafka (synced to disk)", "--kafka", kafka.hosts)
+                flags = "--kafka", kafka.hosts, "--kafka-topic", kafka.create_topic(partitions=6)
+                yield compare("Kafka (not synced, as with replicas)", *flags)
 
 
 def serve_empty(port):
