@@ -82,7 +82,7 @@ def choose(loss: CheckLoss, theta: Array, spread: float) -> Choice:
         bandwidth = rung
     # The greatest bias, in standard errors, that a normal law of this spread has at any quantile.
     bias = 0.1 * (bandwidth / local_spread) ** 4.5 * math.sqrt(nearby(loss, local_spread))
-    too_wide = bandwidth == cells.spacing and bias > COARSE_BIAS
+    too_wide = bandwidth == cells.spacing and (bias > COARSE_BIAS or bandwidth > bits.width / 8)
     return Choice(bandwidth, too_wide or residuals.shift(cells.spacing, centre) > COARSE_SHIFT)
 
 

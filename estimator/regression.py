@@ -39,7 +39,7 @@ class _Doubt(NamedTuple):
 
     @property
     def slight(self) -> bool:
-        return self.error < 3 * PRECISE and self.noise < SMOOTH_NOISE
+        return self.error < PRECISE and self.noise < SMOOTH_NOISE
 
 
 def estimate(bits: Bits, box: Box, model: Model, start: Start | None) -> Estimate:

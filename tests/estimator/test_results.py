@@ -181,7 +181,7 @@ def test_any_start_gives_the_fit_from_scratch(case, reports):
         assert (fit.warnings, fit.bandwidth) == (scratch.warnings, scratch.bandwidth)
 
 
-@pytest.mark.parametrize(("reports", "saving"), [(5000, 0), (10**7, 1)])
+@pytest.mark.parametrize(("reports", "saving"), [(3000, 0), (10**7, 1)])
 @pytest.mark.parametrize("case", WARM_CASES[-2:])
 def test_a_start_saves_steps_and_never_adds_any(case, reports, saving, monkeypatch):
     counts = case.fleet.draw(reports, 0)
