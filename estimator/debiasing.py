@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator.arrays import Array, Integers
-from estimator.bits import Bits, Thresholds, read_grid
+from estimator.bits import Bits, Thresholds, read_bits, read_grid
 from estimator.errors import FitError
 from estimator.estimates import REPORTS_PER_TERM, covariance_at
 from estimator.laws import Normal
@@ -122,12 +122,16 @@ def distribution(
     return Distribution(thresholds, n.astype(np.int64), 1 - above, se, cdf)
 
 
+def cell_shares(survey: Survey, counts: Counts) -> tuple[Array, Array]:
+    """For each cell, the share of ones before the flip, and its standard error."""
+    return _share(read_bits(survey, counts), counts.n, counts.ones)
+
+
 def _share(bits: Bits, n: NDArray[Any], ones: NDArray[Any]) -> tuple[Array, Array]:
     """The share of ones before the flip, and Agresti and Coull's standard error, never zero."""
     chance = (ones + 2) / (n + 4)
-    return (ones / n - bits.flip) / bits.contrast, np.sqrt(
-        chance * (1 - chance) / n
-    ) / bits.contrast
+    error = np.sqrt(chance * (1 - chance) / n)
+    return (ones / n - bits.flip) / bits.contrast, error / bits.contrast
 
 
 def _groups(

@@ -37,7 +37,8 @@ class TestResult:
         return asdict(self)
 
     def __str__(self) -> str:
-        return f"chi2({self.df}) = {self.statistic:.2f}, p = {self.p_value:.3g}"
+        chance = "< 0.0001" if self.p_value < 1e-4 else f"= {self.p_value:.3g}"
+        return f"chi2({self.df}) = {self.statistic:.2f}, p {chance}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,10 +36,11 @@ def predictions(fit: "Fit", x: Columns) -> list[dict[str, Any]]:
 
 
 def verdict(test: dict[str, Any]) -> str:
-    if "unavailable" in test:
-        return str(test["unavailable"])
-    p_value = "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.4f}"
-    return f"chi2({test['df']}) = {test['statistic']:.2f}, {p_value}"
+    from estimator import TestResult
+
+    return test.get("unavailable") or str(
+        TestResult(test["statistic"], test["df"], test["p_value"])
+    )
 
 
 def print_extras(extras: dict[str, Any]) -> None:

@@ -120,6 +120,7 @@ def plan(
 ) -> None:
     """Find the reports or the epsilon that a survey needs, and compare bounds and mechanisms."""
     from estimator.planning import Goal, Planner
+    from onebit.plan_tables import print_plan
     from onebit.plans import Plan
 
     survey = read_survey(file)
@@ -145,6 +146,6 @@ def plan(
     if as_json:
         terminal.print_json(made.to_dict())
     else:
-        made.show()
+        print_plan(made)
     for warning in made.warnings:
         terminal.warn(warning)

@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from estimator import Fit, debias, distribution
+from estimator.debiasing import cell_shares
 from ingest import StoredFit
 from protocol import Counts, Survey
 from protocol.variables import Feature
@@ -128,10 +129,7 @@ def fitted_alone(survey: Survey, feature: Feature, fits: Coloured) -> Chart:
 def cell_values(survey: Survey, counts: Counts) -> Chart:
     """Private x: the debiased value of each cell, or of the 24 that have most reports."""
     shown = np.sort(np.argsort(-counts.n, kind="stable")[:24])
-    n, ones, p = counts.n[shown], counts.ones[shown], survey.flip_probability
-    smoothed = (ones + 2) / (n + 4)
-    share = (ones / n - p) / (1 - 2 * p)
-    reach = Z * np.sqrt(smoothed * (1 - smoothed) / n) / (1 - 2 * p)
+    share, error = (values[shown] for values in cell_shares(survey, counts))
     columns = survey.layout.describe(counts.cells[shown]).values()
     names = ["".join(map(str, parts)) for parts in zip(*columns, strict=True)] or ["all"]
     response = survey.response
@@ -140,7 +138,8 @@ def cell_values(survey: Survey, counts: Counts) -> Chart:
         low, high, labels = -1, 1, ("moment", "mean, scaled to [-1, 1]")
     chart = Chart("The debiased value of each cell")
     with _drawing(chart, *labels) as axes:
-        _points(axes, range(len(n)), low + (high - low) * share, (high - low) * reach, "#444444")
+        width = high - low
+        _points(axes, range(len(shown)), low + width * share, width * Z * error, "#444444")
         _name_levels(axes, names)
     return chart
 
