@@ -27,6 +27,16 @@ SeedOption = Annotated[
 ]
 
 
+def option(metavar: str, meaning: str, **rules: Any) -> Any:
+    """An option that takes a value."""
+    return typer.Option(metavar=metavar, help=meaning, **rules)
+
+
+def flag(name: str, meaning: str) -> Any:
+    """An option that is on or off, with no `--no-` form."""
+    return typer.Option(name, help=meaning)
+
+
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options as one parameter, which typer cannot do itself."""
     parameters: list[inspect.Parameter] = []
