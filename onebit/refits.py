@@ -1,4 +1,4 @@
-"""One incremental refit: read what was added to the counts, start from the last fit, keep the result.
+"""One incremental refit: read what was added, start from the last fit, keep the result.
 
 All that one refit leaves for the next is a checkpoint in the store, written in one transaction
 with the fit. So a restart, a cron job and a long-running schedule do the same work.

@@ -64,8 +64,20 @@ class Counts:
         if len(codes) and codes.max() < 4 * len(codes):
             pairs = np.bincount(codes, minlength=(int(codes.max()) | 1) + 1).reshape(-1, 2)
             return cls(np.arange(len(pairs)), pairs[:, 0] + pairs[:, 1], pairs[:, 1])
-        distinct, n = np.unique(codes, return_counts=True)
-        return cls(distinct >> 1, n, n * (distinct & 1))
+        codes.sort()
+        cells = codes >> 1
+        first = np.ones(len(codes), dtype=bool)
+        np.not_equal(cells[1:], cells[:-1], out=first[1:])
+        (starts,) = first.nonzero()
+        n = cells.searchsorted(cells[starts], side="right") - starts
+        return cls._unchecked(cells[starts], n, np.add.reduceat(codes & 1, starts))
+
+    @classmethod
+    def _unchecked(cls, cells: Integers, n: Integers, ones: Integers) -> Self:
+        """For arrays that already keep the rules."""
+        counts = object.__new__(cls)
+        counts._hold(cells, n, ones)
+        return counts
 
     @property
     def total(self) -> int:
@@ -87,9 +99,7 @@ class Counts:
                 np.insert(old, places[~known], new[~known])
                 for old, new in zip((cells, n, ones), small._arrays(), strict=True)
             )
-        total = object.__new__(Counts)  # Already in order, so there is nothing to check.
-        total._hold(cells, n, ones)
-        return total
+        return self._unchecked(cells, n, ones)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Counts) and all(

@@ -1,5 +1,6 @@
 """The gateway under wrk, one new frame a request, beside an empty handler on the same server."""
 
+import asyncio
 import re
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from statistics import median
 from benchmarks.speed.ingestion_contenders import SURVEY
 from benchmarks.timing import Row, interleave, ratios
 from ingest import Store
+from ingest.producer import kafka_sink
+from ingest.settings import KafkaSettings
 from tests.services.commands import Gateway, metric
 from tests.services.kafka import Kafka
 from tests.services.processes import Process, answers, free_port, program
@@ -43,6 +46,13 @@ class EmptyServer(Process):
         return answers(self.port)
 
 
+async def warm(kafka, requests):
+    """A new broker's JVM takes twice as long over a request until it has compiled that path."""
+    async with kafka_sink(KafkaSettings(kafka.hosts, topic="warming")) as sink:
+        for _ in range(requests):
+            await sink.write([bytes(2_000)])
+
+
 def rows(quick):
     duration, repeats = (1, 1) if quick else (2, 9)
     wrk = program("wrk")
@@ -65,8 +75,7 @@ def rows(quick):
 
         def compare(route, *flags):
             with Gateway(folder, folder / "onebit.db", "--max-rate", 10**6, *flags) as gateway:
-                for _ in range(1 if quick else 6):  # Warms the broker's JVM.
-                    load(gateway)
+                load(gateway)
                 bare, ours = interleave(
                     partial(load, empty), partial(load, gateway), repeats=repeats
                 )
@@ -87,6 +96,7 @@ def rows(quick):
         with EmptyServer(folder) as empty:
             yield compare("SQLite")
             with Kafka(quick_start=False) as kafka:
+                asyncio.run(warm(kafka, 2_000 if quick else 30_000))
                 yield compare("Kafka (synced to disk)", "--kafka", kafka.hosts)
                 flags = "--kafka", kafka.hosts, "--kafka-topic", kafka.create_topic(partitions=6)
                 yield compare("Kafka (not synced, as with replicas)", *flags)
