@@ -86,10 +86,13 @@ def propose(
 
     wanted = []
     for place in chosen if features is not None else [place for place in kinds if place != y]:
-        if kind := kinds[place]:
-            wanted.append(kind)
+        kind, tally = kinds[place], tallies[place]
+        if not kind:
+            leave_out(tally.name, f"it is neither numbers nor 2 to {MAX_LEVELS} levels")
+        elif kind.levels and features is None and min(tally.words.values()) == 1:
+            leave_out(tally.name, "a level that only one row has could single that row out")
         else:
-            leave_out(tallies[place].name, f"it is neither numbers nor 2 to {MAX_LEVELS} levels")
+            wanted.append(kind)
     if any(tally.undecoded for tally in tallies.values()):
         terminal.warn(f"{table.name} is not UTF-8: if names look wrong, give --encoding")
 
@@ -122,6 +125,8 @@ def _tally(table: Table) -> tuple[dict[int, _Tally], int]:
                 for place, value in enumerate(row):
                     if place in tallies:
                         tallies[place].add(value)
+    if not rows:
+        raise InputError(f"{table.name} has no rows to use: only a header")
     return tallies, rows
 
 

@@ -70,3 +70,13 @@ def test_init_refuses_columns_that_cannot_serve(onebit, pumps, options, cause):
     done = onebit("survey", "init", "--from", "pumps.csv", *options)
     assert done.status == 2
     assert cause in done.err
+
+
+def test_init_publishes_a_level_of_one_row_only_when_asked(onebit):
+    Path("pilot.csv").write_text("note,y\n" + "ok,1\nok,5\n" * 9 + "Ann's pump,3\n")
+    done = onebit("survey", "init", "--from", "pilot.csv")
+    assert "Ann" not in done.out
+    assert "Left out 'note'" in done.err
+    assert "Ann" in onebit("survey", "init", "--from", "pilot.csv", "--features", "note").out
+    Path("pilot.csv").write_text("note,y\n")
+    assert "only a header" in onebit("survey", "init", "--from", "pilot.csv").err
