@@ -206,7 +206,7 @@ def test_a_rival_that_commits_first_wins(tmp_path):
 def test_cpython_and_micropython_processes_share_one_budget(tmp_path):
     arguments = [tmp_path / "state", server_survey().manifest.decode(), tmp_path]
     rivals = [start_cpython("rival.py", *arguments) for _ in range(2)]
-    rivals += [start_micropython("rival.py", *arguments, heap="1M") for _ in range(2)]
+    rivals += [start_micropython("rival.py", *arguments, heap="4M") for _ in range(2)]
     outcomes = [outcome(rival) for rival in rivals]
     answered = [name for found in outcomes for name in found["answered"]]
     assert len(answered) == len(set(answered)) == 100

@@ -9,7 +9,6 @@ import time
 from edge_client import AlreadyAnswered, BudgetSpent, Device, Survey
 
 state, manifest, meeting = sys.argv[1:]
-surveys = [Survey(manifest.replace("boiler", str(k))) for k in range(150)]
 open(meeting + "/ready-" + os.urandom(4).hex(), "w").close()
 for _ in range(30_000):
     if len(os.listdir(meeting)) >= 4:
@@ -17,8 +16,9 @@ for _ in range(30_000):
     time.sleep(0.001)
 
 device, answered, frames = Device(state, 1, 100), [], []
-for survey in surveys:
+for k in range(150):
     gc.collect()
+    survey = Survey(manifest.replace("boiler", str(k)))
     try:
         device.record(survey, 50, {"load": 4, "fuel": "gas"})
         answered.append(survey.name)
