@@ -58,13 +58,10 @@ def _grid_positions(feature: Feature, values: NDArray[Any]) -> Integers:
         if np.any(positions < 0):
             raise InputError(f"{feature.name!r} has no level {str(values[positions < 0][0])!r}")
         return positions
-    low, high = feature.bounds
-    clipped = np.clip(values.astype(np.float64), low, high)
-    if np.isnan(clipped).any():
+    numbers = values.astype(np.float64)
+    if np.isnan(numbers).any():
         raise InputError(f"the public feature {feature.name!r} has a missing value")
-    assert feature.step is not None
-    nearest = ((clipped - low) / feature.step + (0.5 + 1e-9)).astype(np.int64)
-    return np.minimum(nearest, feature.size - 1)
+    return feature.nearest(numbers)
 
 
 def _grid_cells(survey: Survey, x: X, size: int) -> Integers:

@@ -142,6 +142,13 @@ class Feature(Table):
             return np.array(self.levels, dtype=object)
         return tidy(np.linspace(*self.bounds, self.size))
 
+    def nearest(self, numbers: NDArray[np.float64]) -> NDArray[np.int64]:
+        """Where each number's nearest grid point lies in `values`, with halves going upward."""
+        low, high = self.bounds
+        assert self.step is not None
+        steps = (np.clip(numbers, low, high) - low) / self.step
+        return np.minimum((steps + (0.5 + 1e-9)).astype(np.int64), self.size - 1)
+
     @property
     def columns(self) -> tuple[Column, ...]:
         """The regressors that the feature gives. The first level is the baseline and has none."""

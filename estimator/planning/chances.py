@@ -53,8 +53,7 @@ def _grid_points(survey: Survey, points: Points, size: int) -> Integers:
     for feature in survey.features:
         position = points[feature.name]
         if feature.step is not None:
-            steps = (position - feature.bounds[0]) / feature.step
-            position = np.clip(steps + (0.5 + 1e-9), 0, feature.size - 1).astype(np.int64)
+            position = feature.nearest(position)
         number = number * feature.size + position
     return number
 
