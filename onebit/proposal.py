@@ -64,6 +64,11 @@ def propose(
     that can be one, and the features are all other columns that can be."""
     table = find_table(source, [*([response] if response else []), *(features or [])])
     tallies, rows = _tally(table)
+    if table.line > 1 and not (response or features):
+        terminal.note(
+            f"The columns' names come from {table.place(table.line)}. If that row holds units, "
+            "remove it."
+        )
     kinds = {place: tally.wanted(rows) for place, tally in tallies.items()}
     chosen = [table.column(name) for name in features or ()]
     answers = {place: answer for place in kinds if (answer := _as_response(kinds[place]))}

@@ -22,6 +22,7 @@ from protocol.variables import Feature, Response, fold
 
 BLOCK_ROWS = 4096
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
+_UNIT_LINES = 2  # Loggers write units, and some a second row too, right below the names.
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|average|mean", re.IGNORECASE)
 
 Columns = dict[str, NDArray[Any]]
@@ -210,8 +211,11 @@ class _Reader:
             try:
                 values[field] = _level(field, levels) if levels else self._number(field, column)
             except (_BadField, Ambiguous) as error:
-                place = self.table.place(batch[fields.index(field)][0])
-                raise InputError(f"{place}, column {column.name!r}: {error}") from None
+                line, row = batch[fields.index(field)]
+                message = f"{self.table.place(line)}, column {column.name!r}: {error}"
+                if line <= self.table.line + _UNIT_LINES and not any(map(numbers.is_number, row)):
+                    message += " (if this row holds units, remove it)"
+                raise InputError(message) from None
         return np.array([values[field] for field in fields], object if levels else np.float64)
 
     def _number(self, field: Field, column: Wanted) -> float:

@@ -91,6 +91,8 @@ def test_every_form_gives_the_clean_values(read, form, capsys):
 
 WRONG = {
     "word": (CLEAN.replace("1200.25", "hot"), "data, line 3, column 'température': 'hot' is not a"),
+    "units": (CLEAN.replace("\n", "\n-,°C,-,-\n", 1), "line 2.*'°C'.*if this row holds units"),
+    "word in the first row": (CLEAN.replace("-4.5", "hot"), "line 2.*'hot' is not a number$"),
     "underscore": (CLEAN.replace("1200", "1_200"), "line 3.*'1_200.25' is not a number"),
     "mixed marks": (EUROPEAN.replace("1200,25", "1200.25"), "line 3.*this file's decimal comma"),
     "level": (CLEAN.replace("7,Köln", "7,Koln"), "line 4, column 'site'.*did you mean 'Köln'"),

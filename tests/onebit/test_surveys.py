@@ -80,3 +80,10 @@ def test_init_publishes_a_level_of_one_row_only_when_asked(onebit):
     assert "Ann" in onebit("survey", "init", "--from", "pilot.csv", "--features", "note").out
     Path("pilot.csv").write_text("note,y\n")
     assert "only a header" in onebit("survey", "init", "--from", "pilot.csv").err
+
+
+def test_init_says_where_the_names_came_from_if_not_from_the_first_line(onebit, pumps):
+    assert "come from" not in onebit("survey", "init", "--from", "pumps.csv").err
+    Path("units.csv").write_text(Path("pumps.csv").read_text().replace("\n", "\n%,-,kW\n", 1))
+    said = onebit("survey", "init", "--from", "units.csv").err
+    assert "names come from units.csv, line 2. If that row holds units" in said
