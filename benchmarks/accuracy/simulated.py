@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from benchmarks.accuracy import heading, row, span
+from benchmarks.markdown import heading, row, span
 from protocol import Failure, InputError
 from tests.estimator import cases
 

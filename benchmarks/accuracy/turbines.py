@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import statsmodels.api as sm
 
-from benchmarks.accuracy import heading, row, span
+from benchmarks.markdown import heading, row, span
 from tests import turbine
 from tests.estimator.cases import Case, Fleet
 from tests.estimator.records import Records, check_loss

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from benchmarks import markdown
 from benchmarks.paper import experiments as paper
 from benchmarks.paper.measures import bias, by_epsilon, slope
 
@@ -118,4 +119,5 @@ def _figure(number, figures=3):
 
 
 def _table(header, rows):
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+    lines = [markdown.heading(*header), *(markdown.row(*row) for row in rows)]
+    return "\n".join(lines) + "\n"

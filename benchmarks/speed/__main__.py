@@ -7,6 +7,8 @@ import pkgutil
 import sys
 from pathlib import Path
 
+from benchmarks import markdown
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # One core for onebit and its peer alike.
 
 
@@ -32,7 +34,7 @@ def line(row):
         "" if row.peak_mb is None else figure(row.peak_mb),
         row.detail,
     ]
-    return f"| {' | '.join(cells)} |"
+    return markdown.row(*cells)
 
 
 def main():
@@ -45,8 +47,8 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.areas) - set(known):
         parser.error(f"unknown area {min(unknown)}; choose from {', '.join(known)}")
-    print("| work | beside | median | range | target | peak MB | measured |")
-    print("|---|---|--:|--:|--:|--:|---|", flush=True)
+    figures = "median", "range", "target", "peak MB"
+    print(markdown.heading("work", "beside", *figures, "measured", right=figures), flush=True)
     missed = 0
     for area in arguments.areas or known:
         for row in known[area](arguments.quick):
