@@ -1,32 +1,26 @@
 """Installed away from the checkout, with only its declared dependencies, the product runs."""
 
 import json
-import subprocess
 import sys
 import zipfile
 
 import pytest
 
+from tests.services.programs import output
 from tests.turbine import ROOT, survey_file
-
-
-def run(*command, folder=None):
-    done = subprocess.run(list(map(str, command)), cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dist")
-    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, ROOT)
+    output(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, ROOT)
     return next(folder.glob("*.whl"))
 
 
 @pytest.fixture(scope="module")
 def environment(tmp_path_factory):
     folder = tmp_path_factory.mktemp("environment")
-    run(sys.executable, "-m", "venv", "--without-pip", folder)
+    output(sys.executable, "-m", "venv", "--without-pip", folder)
     return folder
 
 
@@ -42,12 +36,12 @@ def test_the_commands_run_once_installed(origin, wheel, environment, tmp_path):
     if origin == "git" and not (ROOT / ".git").exists():
         pytest.skip("this copy is not a git clone")
     pip = sys.executable, "-m", "pip", "--python", environment / "bin/python"
-    run(*pip, "uninstall", "--yes", "onebit")
+    output(*pip, "uninstall", "--yes", "onebit")
     source = wheel if origin == "wheel" else f"git+{ROOT.as_uri()}"
-    run(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", source)
+    output(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", source)
 
     def onebit(*arguments):
-        return run(environment / "bin/onebit", *arguments, folder=tmp_path)
+        return output(environment / "bin/onebit", *arguments, cwd=tmp_path)
 
     assert "20,000 reports" in onebit("demo", "--devices", 20_000)
     rows = [f"{i % 30},{20 + i % 70},{100 + i % 79},{90 - i % 30}" for i in range(5000)]

@@ -16,7 +16,8 @@ from ingest.producer import kafka_sink
 from ingest.settings import KafkaSettings
 from tests.services.commands import Gateway, metric
 from tests.services.kafka import Kafka
-from tests.services.processes import Process, answers, free_port, program
+from tests.services.processes import Process, answers, free_port
+from tests.services.programs import program
 
 SCRIPT = r"""
 local head, opening

@@ -24,7 +24,8 @@ from tests.deploy import files
 from tests.edge_client.support import TURBINE_X
 from tests.services import kafka, postgres
 from tests.services.commands import call
-from tests.services.processes import Missing, Process, answers, free_port, program, wait_until
+from tests.services.processes import Process, answers, free_port, wait_until
+from tests.services.programs import or_skip, output
 
 NAME, TOKEN, REPORTS = "turbine-threshold", "upload-token", 2_000
 SERVICES = files.compose(POSTGRES_PASSWORD=postgres.PASSWORD, ONEBIT_TOKEN=TOKEN, REFIT_EVERY="1s")
@@ -61,8 +62,7 @@ class Machine(ExitStack):
         return subprocess.run(words, capture_output=True, text=True, **self.options(env))
 
     def finish(self, command, env):
-        done = self.run(command, env)
-        assert done.returncode == 0, done.stdout + done.stderr
+        output(*map(self.here, command), **self.options(env))
 
     def start(self, command, env):
         self.started += 1
@@ -115,11 +115,7 @@ def machine(tmp_path):
 @pytest.fixture(scope="module")
 def broker(tmp_path_factory):
     """The Compose file's Kafka, once its health check passes. Gives its address."""
-    try:
-        java = [program("java", "default-jre-headless"), "-cp", f"{kafka.jars()}/*", "-Xmx512m"]
-    except Missing as error:
-        pytest.skip(str(error))
-    java += ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+    java = or_skip(kafka.java_command)
     with Machine(tmp_path_factory.mktemp("kafka")) as machine:
         address = machine.here("127.0.0.1:9092")
         machine.places |= {"kafka:9092": address, "/var/lib/kafka": str(machine.folder)}

@@ -1,7 +1,6 @@
 """The deployment files pass their linters and schemas, and agree with the rest of the project."""
 
 import re
-import subprocess
 import sys
 import tomllib
 
@@ -10,26 +9,20 @@ import pytest
 from onebit.cli import command
 from tests.deploy import files
 from tests.deploy.files import DEPLOY
-from tests.edge_client.support import tool
 from tests.services import kafka
+from tests.services.programs import output, tool
 from tests.turbine import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
 
-def check(*command):
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
-
-
 def test_hadolint_has_nothing_to_say():
-    assert check(tool("hadolint"), "--failure-threshold", "style", DEPLOY / "Dockerfile") == ""
+    assert output(tool("hadolint"), "--failure-threshold", "style", DEPLOY / "Dockerfile") == ""
 
 
 def test_the_compose_file_fits_the_compose_specification():
     schema = "--builtin-schema", "vendor.compose-spec"
-    check(tool("check-jsonschema"), *schema, DEPLOY / "compose.yaml")
+    output(tool("check-jsonschema"), *schema, DEPLOY / "compose.yaml")
 
 
 @pytest.mark.parametrize("version", ["1.28", "1.37"])
@@ -42,15 +35,15 @@ def test_the_kubernetes_resources_fit_their_schemas(version):
 
 
 def test_systemd_accepts_the_units_and_finds_them_confined(tmp_path):
-    analyze, units = tool("systemd-analyze", "apt install systemd"), []
+    analyze, units = tool("systemd-analyze"), []
     for source in (DEPLOY / "systemd").glob("onebit-*"):
         units.append(tmp_path / source.name.replace("@", "@turbine-threshold"))
         # `verify` wants the program to exist.
         units[-1].write_text(source.read_text().replace("/opt/onebit/bin/onebit", sys.executable))
     assert len(units) == 4
-    assert "onebit" not in check(analyze, "verify", "--man=no", *units)
+    assert "onebit" not in output(analyze, "verify", "--man=no", *units)
     services = [unit for unit in units if unit.suffix == ".service"]
-    check(analyze, "security", "--offline=true", "--threshold=25", *services)
+    output(analyze, "security", "--offline=true", "--threshold=25", *services)
 
 
 def test_nothing_runs_as_root():

@@ -14,7 +14,9 @@ from ingest import Store
 from ingest.gateway import embedded_gateway
 from ingest.settings import GatewaySettings
 from tests import turbine
-from tests.edge_client.support import MECHANISMS, outcome, start_cpython, start_micropython, tool
+from tests.edge_client.interpreters import outcome, start_cpython, start_micropython
+from tests.edge_client.support import MECHANISMS
+from tests.services.programs import tool
 
 
 @pytest.fixture

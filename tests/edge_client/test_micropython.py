@@ -3,7 +3,8 @@
 import pytest
 
 from tests import turbine
-from tests.edge_client.support import MECHANISMS, micropython, server_survey
+from tests.edge_client.interpreters import micropython
+from tests.edge_client.support import MECHANISMS, server_survey
 
 TRANSPORTS = {"http", "response", "net_micropython", "mqtt", "retry"}
 

@@ -11,8 +11,9 @@ from edge_client.http import Denied
 from edge_client.mqtt import MqttTransport
 from edge_client.storage import Memory
 from ingest import Store
+from tests.edge_client.interpreters import micropython
 from tests.edge_client.server import drip, scripted, silence
-from tests.edge_client.support import X, micropython, server_survey
+from tests.edge_client.support import X, server_survey
 from tests.services.commands import Gateway
 from tests.services.processes import wait_until
 

@@ -4,7 +4,6 @@ import http.server
 import json
 import os
 import shutil
-import subprocess
 import sys
 import threading
 import tomllib
@@ -17,8 +16,8 @@ import msgpack
 import protocol
 from ingest.gateway import embedded_gateway
 from ingest.settings import GatewaySettings
-from tests.edge_client.support import tool
 from tests.services import certificates
+from tests.services.programs import output, tool
 from tests.turbine import ROOT
 
 MODULES = {f"edge_client/{path.name}" for path in (ROOT / "edge_client").glob("*.py")}
@@ -36,12 +35,6 @@ BOARD_MODULES = {
     "    def __init__(self, pin): pass\n"
     "    def measure(self): raise OSError(110)\n",
 }
-
-
-def output(*command, status=0, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == status, done.stdout + done.stderr
-    return done.stdout + done.stderr
 
 
 def example_survey(folder):

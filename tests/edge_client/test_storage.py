@@ -10,16 +10,8 @@ import pytest
 
 from edge_client import AlreadyAnswered, BudgetSpent, Device, StateDamaged, storage
 from tests.edge_client.disk import Disk
-from tests.edge_client.support import (
-    X,
-    drain,
-    micropython,
-    outcome,
-    server_survey,
-    start_cpython,
-    start_micropython,
-    survey,
-)
+from tests.edge_client.interpreters import micropython, outcome, start_cpython, start_micropython
+from tests.edge_client.support import X, drain, server_survey, survey
 
 SURVEYS = [survey(name=f"s{k}") for k in range(5)]
 

@@ -22,6 +22,7 @@ from tests.ingest.support import OTHER, SURVEY, frame, frames, measured, tally
 from tests.services import certificates
 from tests.services.commands import call, metric
 from tests.services.processes import wait_until
+from tests.services.programs import tool
 
 POST = b"POST /v1/reports HTTP/1.1\r\nHost: x\r\n"
 
@@ -151,7 +152,7 @@ def test_a_bad_token_file_does_not_open_the_door(store, tmp_path, text, cause):
     assert "a secret" not in str(caught.value)
 
 
-def test_curl_over_tls(store, tmp_path, tool):
+def test_curl_over_tls(store, tmp_path):
     files, sent = certificates.make(tmp_path), [frame(1), b"".join(frames(20_000))]
     with serving(store, tls_cert=files.cert, tls_key=files.key, tokens=("abc",)) as url:
         for body, more in zip(

@@ -31,6 +31,7 @@ from tests.ingest.support import OTHER, SURVEY, eventually, frame, frames, measu
 from tests.services.commands import Gateway, Ingester, call, metric
 from tests.services.kafka import PASSWORD, USER
 from tests.services.processes import wait_until
+from tests.services.programs import tool
 
 DAY = 86_400
 
@@ -90,7 +91,7 @@ def test_the_turbine_fleet_counts_the_same_through_kafka_as_embedded(
         assert (front.stop(), back.stop()) == (0, 0)
 
 
-async def test_every_codec_and_client(store, kafka, topic, ingesting, tool, tmp_path):
+async def test_every_codec_and_client(store, kafka, topic, ingesting, tmp_path):
     sent = []
     for codec in ("none", "gzip", "snappy", "lz4", "zstd"):
         batch = [frame(*[5] * 500) for _ in range(20)]  # librdkafka compresses only if it gains.
@@ -292,18 +293,14 @@ async def test_what_a_gateway_acknowledged_counts_though_the_survey_then_closes(
 
 
 async def test_mqtt_and_the_largest_bodies_go_through_kafka(
-    store, kafka, topic, ingesting, mosquitto, tool
+    store, kafka, topic, ingesting, mosquitto
 ):
     large = [b"".join(frame(*[6_000] * 9_990) for _ in range(33)) for _ in range(3)]
     target, broker = (
         KafkaSettings(kafka.hosts, topic),
         MqttSettings(mosquitto.address, topic, topic),
     )
-    words = [
-        tool("mosquitto_pub", "mosquitto-clients"),
-        "-L",
-        f"mqtt://{mosquitto.address}/{topic}",
-    ]
+    words = [tool("mosquitto_pub"), "-L", f"mqtt://{mosquitto.address}/{topic}"]
     async with (
         gateway(store, GatewaySettings(port=0), kafka=target, mqtt=broker) as url,
         ingesting(),

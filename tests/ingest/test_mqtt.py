@@ -16,6 +16,7 @@ from tests.ingest.support import OTHER, SURVEY, eventually, frame, frames, measu
 from tests.services.commands import Gateway, call, metric
 from tests.services.mosquitto import PASSWORD, USER
 from tests.services.processes import wait_until
+from tests.services.programs import tool
 
 
 @pytest.fixture
@@ -24,8 +25,8 @@ def topic():
 
 
 @pytest.fixture
-def publish(mosquitto, topic, tool):
-    words = [tool("mosquitto_pub", "mosquitto-clients"), "-h", mosquitto.host]
+def publish(mosquitto, topic):
+    words = [tool("mosquitto_pub"), "-h", mosquitto.host]
     words += ["-p", str(mosquitto.port), "-t", topic, "-q", "1", "-s"]
 
     def send(payloads, *more):

@@ -5,38 +5,25 @@ import pytest
 from tests.services.kafka import Kafka
 from tests.services.mosquitto import Mosquitto
 from tests.services.postgres import Postgres
-from tests.services.processes import Missing, program
-
-
-def _or_skip(make, *arguments):
-    try:
-        return make(*arguments)
-    except Missing as error:
-        pytest.skip(str(error))
+from tests.services.programs import or_skip
 
 
 @pytest.fixture(scope="session")
 def kafka():
-    with _or_skip(Kafka) as broker:
+    with or_skip(Kafka) as broker:
         yield broker
 
 
 @pytest.fixture(scope="session")
 def postgres():
-    with _or_skip(Postgres) as server:
+    with or_skip(Postgres) as server:
         yield server
 
 
 @pytest.fixture(scope="session")
 def mosquitto():
-    with _or_skip(Mosquitto) as broker:
+    with or_skip(Mosquitto) as broker:
         yield broker
-
-
-@pytest.fixture(scope="session")
-def tool():
-    """`tool("mosquitto_pub", "mosquitto-clients")` is a program's path, or skips the test."""
-    return lambda name, package=None: _or_skip(program, name, package)
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

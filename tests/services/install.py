@@ -7,33 +7,19 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 from tests.services import kafka
-from tests.services.processes import Missing, program
-
-PACKAGES = {  # A program that tests run, and Debian's package for it.
-    "java": "default-jre-headless",
-    "mvn": "maven",
-    "initdb": "postgresql",
-    "mosquitto": "mosquitto",
-    "mosquitto_pub": "mosquitto-clients",
-    "kcat": "kcat",
-    "curl": "curl",
-    "chromium": "chromium",
-    "systemd-analyze": "systemd",
-    "wrk": "wrk",
-}
+from tests.services.programs import PACKAGES, Missing, program
 
 
 def missing_packages():
-    missing = []
+    missing = set()
     for name, package in PACKAGES.items():
         try:
-            program(name, package, Path("/usr/lib/postgresql").glob("*/bin"))
+            program(name)
         except Missing:
-            missing.append(package)
-    return missing
+            missing.add(package)
+    return sorted(missing)
 
 
 def apt_install(packages):

@@ -12,7 +12,8 @@ from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from tests.services import certificates
-from tests.services.processes import Missing, Process, free_port, program, wait_until
+from tests.services.processes import Process, free_port, wait_until
+from tests.services.programs import Missing, program
 
 VERSION = "4.1.0"
 USER, PASSWORD = "onebit", "kafka-test-password"
@@ -38,7 +39,7 @@ def jars():
     folder = CACHE / f"kafka-{VERSION}"
     if folder.is_dir():
         return folder
-    maven = program("mvn", "maven")
+    maven = program("mvn")
     CACHE.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=CACHE) as work:
         (Path(work) / "pom.xml").write_text(_POM)
@@ -57,13 +58,17 @@ def jars():
     return folder
 
 
+def java_command(*, quick_start=True):
+    """Java with the broker's jars, up to the name of a class. A quick start costs later speed."""
+    quick = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"] if quick_start else []
+    return [program("java"), "-cp", f"{jars()}/*", "-Xmx512m", *quick]
+
+
 class Kafka(Process):
     """`hosts` is plain; `sasl_hosts` is SASL over TLS; `mutual_hosts` is mutual TLS."""
 
     def __init__(self, *, quick_start=True):
-        java = [program("java", "default-jre-headless"), "-cp", f"{jars()}/*", "-Xmx512m"]
-        if quick_start:
-            java += ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+        java = java_command(quick_start=quick_start)
         self.folder = Path(tempfile.mkdtemp(prefix="onebit-kafka-"))
         self.certificates = certificates.make(self.folder)
         self.hosts, self.sasl_hosts, self.mutual_hosts, controller = (

@@ -7,14 +7,15 @@ import tempfile
 from pathlib import Path
 
 from tests.services import certificates
-from tests.services.processes import Process, answers, free_port, program
+from tests.services.processes import Process, answers, free_port
+from tests.services.programs import program
 
 USER, PASSWORD = "onebit", "mqtt-test-password"
 
 
 class Mosquitto(Process):
     def __init__(self):
-        server, passwd = program("mosquitto"), program("mosquitto_passwd", "mosquitto")
+        server, passwd = program("mosquitto"), program("mosquitto_passwd")
         self.folder = Path(tempfile.mkdtemp(prefix="onebit-mosquitto-"))
         self.certificates = certificates.make(self.folder)
         self.host, self.port, self.tls_port = "127.0.0.1", free_port(), free_port()

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import psycopg
 
-from tests.services.processes import Process, free_port, program
+from tests.services.processes import Process, free_port
+from tests.services.programs import program
 
 PASSWORD = "postgres-test-password"
 
 
 class Postgres(Process):
     def __init__(self):
-        versions = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
-        initdb, server = (program(name, "postgresql", versions) for name in ("initdb", "postgres"))
+        initdb, server = program("initdb"), program("postgres")
         self.folder = Path(tempfile.mkdtemp(prefix="onebit-postgres-"))
         self.port = free_port()
         options = {"cwd": self.folder}

@@ -1,25 +1,12 @@
 """Child processes on loopback that tests can start, freeze, kill and start again."""
 
 import os
-import shutil
 import signal
 import socket
 import subprocess
 import time
 from contextlib import suppress
 from pathlib import Path
-
-
-class Missing(Exception):
-    """A service or tool is not installed. The message says how to get it."""
-
-
-def program(name, package=None, also=()):
-    """The path of a program, looked for on PATH and in `also`."""
-    folders = [os.environ.get("PATH", ""), "/usr/sbin", *map(str, also)]
-    if found := shutil.which(name, path=os.pathsep.join(folders)):
-        return found
-    raise Missing(f"{name} is missing: install it, on Debian with `apt install {package or name}`")
 
 
 def free_port():
