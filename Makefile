@@ -15,7 +15,7 @@ install: .venv/.installed
 
 test: lint
 	$(BIN)/python -m tests.services.install
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -31,6 +31,12 @@ def turbine_columns(turbine_files):
     return turbine.columns()
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    longest = {"test_installation", "test_kafka", "test_soak", "test_calibration", "test_manual"}
+    items.sort(key=lambda item: item.path.stem not in longest)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
