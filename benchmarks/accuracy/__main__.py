@@ -10,6 +10,7 @@ from benchmarks.accuracy import simulated, turbines
 STUDIES = {
     "coverage": simulated.coverage,
     "bootstrap": simulated.bootstrap,
+    "quantile-bootstrap": simulated.quantile_bootstrap,
     "size-and-power": simulated.size_and_power,
     "quantile-coverage": simulated.quantile_coverage,
     "turbine-quantiles": turbines.quantiles,

@@ -25,8 +25,8 @@ def bootstrap(repeats=2000):
     """Bootstrap standard errors over sandwich ones, at n = 100,000, least to greatest term."""
     yield heading("model", *cases.SETTINGS, "moments")
 
-    def ratio(case, reports=10**5):
-        fit = case.fit(case.fleet.draw(reports, 0))
+    def ratio(case):
+        fit = case.fit(case.fleet.draw(10**5, 0))
         return span(fit.bootstrap(repeats, seed=1).bse / fit.bse, ".2f")
 
     for model in ("mean", "ald", "gaussian", "logistic"):
@@ -39,9 +39,22 @@ def bootstrap(repeats=2000):
                 for setting in (*cases.SETTINGS, "moments")
             ),
         )
-    for quantile, reports in itertools.product((0.5, 0.9), (10**5, 10**6)):
-        case = cases.quantile_case(cases.NOISE_SHAPES["skewed"], quantile)
-        yield row(f"`quantile` {quantile}, n = {reports:,}", "", ratio(case, reports), "", "", "")
+
+
+def quantile_bootstrap(repeats=30):
+    """Standard errors of `quantile` over many samples: bootstrap, sandwich and the true scatter."""
+    ratios = ("bootstrap / sandwich, mean", "each", "within 10%")
+    yield heading("α", "n", *ratios, "sandwich / true, mean")
+    for quantile, n in itertools.product((0.5, 0.9), (10**5, 10**6)):
+        fits = cases.quantile_case(cases.NOISE_SHAPES["skewed"], quantile).fits(n, 2000, 0)
+        sandwich = np.mean([fit.bse for fit in fits], axis=0)
+        true = np.std([fit.params for fit in fits], axis=0)
+        each = np.array(
+            [fit.bootstrap(1000, seed=k).bse / fit.bse for k, fit in enumerate(fits[:repeats])]
+        )
+        close = f"{np.mean(np.abs(each - 1) <= 0.1):.0%}"
+        spans = [span(values, ".2f") for values in (each.mean(axis=0), each.ravel())]
+        yield row(quantile, f"{n:,}", *spans, close, span(sandwich / true, ".2f"))
 
 
 def size_and_power(repeats=1000):

@@ -11,7 +11,7 @@ from tests.estimator.cases import Case, Fleet
 from tests.estimator.records import Records, check_loss
 
 
-def quantiles(repeats=100):
+def quantiles(repeats=1000):
     """Share of readings below the line, and check loss over QuantReg's, from 367,330 reports."""
     records = Records.load()
     ours = ("`quantile`: below", "excess loss", "on target", "coverage")
@@ -29,7 +29,7 @@ def quantiles(repeats=100):
             cells += [f"{below.mean():.3f} ± {below.std():.3f}", f"{excess.mean():.2%}"]
             if model == "quantile":
                 good = np.sum((np.abs(below - quantile) <= 0.02) & (excess <= 0.01))
-                cells += [f"{good / repeats:.0%}", span(case.covered(fits).mean(axis=0), ".2f")]
+                cells += [f"{good / repeats:.1%}", span(case.covered(fits).mean(axis=0), ".2f")]
         yield row(epsilon, quantile, *cells)
 
 
