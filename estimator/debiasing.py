@@ -18,7 +18,7 @@ from estimator.objectives import CheckLoss
 from estimator.predictors import Linear
 from estimator.results import Fit, fitted_mean
 from estimator.solver import Box, minimise
-from estimator.terms import INTERCEPT, Points, choose_features, read_points
+from estimator.terms import INTERCEPT, Points, choose_features, named_points, read_points
 from protocol import Counts, InputError, Survey
 
 
@@ -75,7 +75,7 @@ def debias(
     n = np.bincount(group, pooled.n)
     fitted = None
     if fit is not None:
-        at_points = np.broadcast_to(fitted_mean(fit, _named(survey, points)), group.shape)
+        at_points = np.broadcast_to(fitted_mean(fit, named_points(survey, points)), group.shape)
         fitted = np.bincount(group, pooled.n * at_points) / n
         if fit.quantile is not None and fit.bandwidth is not None:
             shifts = [
@@ -146,11 +146,6 @@ def _groups(
         return group, feature.values[distinct]
     group = group * min(most, len(distinct)) // len(distinct)
     return group, np.bincount(group, n * points[by]) / np.bincount(group, n)
-
-
-def _named(survey: Survey, points: Points) -> Points:
-    """The points as a user would give them, with levels by name."""
-    return points | {f.name: f.values[points[f.name]] for f in survey.features if f.levels}
 
 
 def _residual_quantile(

@@ -96,7 +96,7 @@ def goodness_of_fit(estimate: Estimate, coordinates: list[Array]) -> TestResult:
 def _cell_objective(estimate: Estimate, test: str) -> CellObjective:
     if not isinstance(estimate.objective, CellObjective):
         raise InputError(f"{test} does not apply: a moments fit matches its moments exactly")
-    if np.isfinite(estimate.box.touched(estimate.params)).any():
+    if estimate.box.touches(estimate.params):
         raise FitError(f"{test} does not hold for an estimate that touches its bounds")
     return estimate.objective
 

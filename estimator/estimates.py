@@ -114,7 +114,7 @@ def hessian_noise(solution: Solution, predictor: Predictor, hessian: Array) -> f
 def covariance_at(solution: Solution, box: Box) -> Array:
     """The sandwich. On a bound the Hessian need not be definite, so its expectation may serve."""
     bread, meat = solution.local.hessian, solution.local.meat()
-    if not positive_definite(bread) and np.isfinite(box.touched(solution.params)).any():
+    if not positive_definite(bread) and box.touches(solution.params):
         bread = solution.local.information()
     if not (positive_definite(bread) and positive_definite(meat)):
         raise FitError(

@@ -84,7 +84,7 @@ def bootstrap(estimate: Estimate, draws: int, seed: int | None) -> Bootstrap:
         objective = estimate.objective.recounted(ones + zeros, ones)
         solution = minimise(objective, estimate.params, estimate.box, estimate.unit)
         hessian = solution.local.hessian
-        on_bound = np.isfinite(estimate.box.touched(solution.params)).any()
+        on_bound = estimate.box.touches(solution.params)
         curved = positive_definite(hessian) and least_curvature(hessian) > plateau
         if solution.converged and (curved or on_bound):
             found.append(to_user @ solution.params[: len(to_user)])

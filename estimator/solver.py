@@ -64,6 +64,10 @@ class Box:
         on_high = np.where(coefficients >= self.high - slack, self.high, np.nan)
         return np.where(coefficients <= self.low + slack, self.low, on_high)
 
+    def touches(self, params: Array) -> bool:
+        """Whether any term sits on a bound."""
+        return bool(np.isfinite(self.touched(params)).any())
+
     def step(self, params: Array, root: Array, free: Array) -> Array:
         """The step s nearest to the free one in |root·s| that ends inside the box."""
         if self.holds(params + free):

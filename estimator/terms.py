@@ -164,6 +164,11 @@ def choose_features(survey: Survey, names: Sequence[str] | None) -> tuple[Featur
     return tuple(known[name] for name in chosen)
 
 
+def named_points(survey: Survey, points: Points) -> Points:
+    """The points as a user would give them, with levels by name."""
+    return points | {f.name: f.values[points[f.name]] for f in survey.features if f.levels}
+
+
 def read_points(x: Any, features: tuple[Feature, ...], what: str = "x") -> tuple[Points, int]:
     """Checked points and their number, from a mapping, a data frame or a 2-D array."""
     if not hasattr(x, "keys"):

@@ -18,6 +18,7 @@ from estimator.planning import ladders, variants
 from estimator.planning.chances import expected_report
 from estimator.planning.forecasts import Forecast, Goal, obstacle, shortfall
 from estimator.planning.premises import from_guess, from_pilot, response_unit, two_figures
+from estimator.terms import named_points
 from protocol import InputError, Survey
 from protocol.cells import LAYOUTS
 from protocol.errors import suggestion
@@ -220,13 +221,7 @@ class Planner:
         return {"quantile": self._model.quantile, "sigma": sigma}
 
     def _prior(self) -> dict[str, Any] | None:
-        if not self.sample_prior:
-            return None
-        points = self._population.points
-        return {
-            f.name: points[f.name] if f.levels is None else f.values[points[f.name]]
-            for f in self.survey.features
-        }
+        return named_points(self.survey, self._population.points) if self.sample_prior else None
 
     def _without_dust(self, params: Array) -> Array:
         """Coefficients with 0 for those that are rounding error, whose sign means nothing."""
