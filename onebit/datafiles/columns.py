@@ -89,10 +89,10 @@ class _Reader:
                 if not skipped and not complete.all():
                     at = int(np.argmin(complete))
                     name = next(name for name, gap in gaps.items() if gap[at])
-                    first_skipped = f"{self._line(batch[at][0])}, column {name!r}"
+                    first_skipped = f"{self.table.line_name(batch[at][0])}, column {name!r}"
                 cut = [at for at in cut if complete[at]]
                 if cut and not short:
-                    first_short = self._line(batch[cut[0]][0])
+                    first_short = self.table.line_name(batch[cut[0]][0])
                 short += len(cut)
                 skipped += len(batch) - int(complete.sum())
                 if complete.any():
@@ -113,9 +113,6 @@ class _Reader:
                 f"{self.table.name}: read {terminal.plural(short, 'row')} with fewer fields than "
                 f"the header, taking the last ones as empty (first at {first_short})"
             )
-
-    def _line(self, line: int) -> str:
-        return self.table.place(line).rpartition(", ")[2]
 
     def _data_rows(self, batch: list[tuple[int, Row]]) -> tuple[list[tuple[int, Row]], list[int]]:
         """The rows that are not blank or the header again, and the places of those cut short."""

@@ -37,7 +37,10 @@ class Table:
     delimiter: str | None = None
 
     def place(self, line: int) -> str:
-        return f"{self.name}, {'line' if self.delimiter else 'row'} {line}"
+        return f"{self.name}, {self.line_name(line)}"
+
+    def line_name(self, line: int) -> str:
+        return f"{'line' if self.delimiter else 'row'} {line}"
 
     def column(self, name: str) -> int:
         """Where the header has this name: as it is spelt, or else in any case."""
