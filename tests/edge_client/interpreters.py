@@ -12,12 +12,11 @@ from tests.turbine import ROOT
 BOARD = Path(__file__).parent / "board"
 
 
-def start_micropython(script, *arguments, heap="64K", library=ROOT, cwd=None):
+def start_micropython(script, *arguments, heap="64K", library=ROOT):
     path = ":".join(map(str, [library, BOARD, ".frozen"]))
     return subprocess.Popen(
         [tool("micropython"), "-X", f"heapsize={heap}", BOARD / script, *map(str, arguments)],
         env={"MICROPYPATH": path},
-        cwd=cwd,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
